@@ -1,0 +1,54 @@
+"""Bulk-surface finite elements for semilinear wave equations with dynamic boundaries."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from rimwave.errors import ComputationError, InputError, RimwaveError
+from rimwave.version import __version__
+
+if TYPE_CHECKING:
+    from rimwave.batch import run
+    from rimwave.case.model import Case
+    from rimwave.output.pictures import plot
+    from rimwave.schemes.scheme import Scheme
+    from rimwave.schemes.state import State
+    from rimwave.simulation import Simulation
+    from rimwave.studies.converge import converge
+    from rimwave.studies.sweep import sweep
+
+__all__ = [
+    "Case",
+    "ComputationError",
+    "InputError",
+    "RimwaveError",
+    "Scheme",
+    "Simulation",
+    "State",
+    "__version__",
+    "converge",
+    "plot",
+    "run",
+    "sweep",
+]
+
+# Loaded on first use, so that `rimwave --help` starts neither MPI nor DOLFINx.
+_HOMES = {
+    "Case": "case.model",
+    "Scheme": "schemes.scheme",
+    "Simulation": "simulation",
+    "State": "schemes.state",
+    "converge": "studies.converge",
+    "plot": "output.pictures",
+    "run": "batch",
+    "sweep": "studies.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rimwave' has no attribute '{name}'")
+    return getattr(import_module(f"rimwave.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

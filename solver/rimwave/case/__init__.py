@@ -1,0 +1,1 @@
+"""The case model, its reader, and formulas."""

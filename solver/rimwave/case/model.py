@@ -1,0 +1,132 @@
+"""A whole case: checked, immutable, and able to write itself out again."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PrivateAttr, ValidationError
+from pydantic_core import ErrorDetails
+
+from rimwave.case import tables
+from rimwave.case.formula import Formula, read_parameters
+from rimwave.case.settings import apply_settings
+from rimwave.case.spelling import canonical, entry_paths
+from rimwave.case.tables import Point, Table, key
+from rimwave.case.text import read_tables
+from rimwave.errors import InputError
+
+CASE_FORMAT = 1
+
+
+class Case(Table):
+    """A problem for rimwave."""
+
+    format: int = key(CASE_FORMAT, "The version of the case format.", ge=1)
+    parameters: dict[str, float | str] = key({}, "Names for numbers or formulas.")
+    mesh: tables.Mesh
+    bulk: list[tables.Bulk] = key([{}], "The materials.", min_length=1)
+    boundary: list[Annotated[tables.Boundary, Field(discriminator="type")]] = key(
+        [], "The boundary conditions."
+    )
+    point_source: list[tables.PointSource] = key([], "Sources at points.")
+    initial: tables.Initial = key({}, "The state at t = 0.")
+    exact: tables.Exact | None = None
+    time: tables.Time
+    probes: dict[str, Point] = key({}, "Named points at which to record the solution.")
+    output: tables.Output = key({}, "What to write.")
+    solver: tables.Solver = key({}, "The linear solves.")
+
+    _written: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    @classmethod
+    def load(cls, path: str | Path, settings: Mapping[str, Any] | None = None) -> Self:
+        """Read a case file, with changes such as `{"time.step": 0.01}`."""
+        path = Path(path)
+        return cls.from_dict(read_tables(path), settings, folder=path.parent)
+
+    @classmethod
+    def from_dict(
+        cls,
+        content: Mapping[str, Any],
+        settings: Mapping[str, Any] | None = None,
+        *,
+        folder: str | Path = ".",
+    ) -> Self:
+        """Build a case from the tables of a case file. Mesh files are relative to `folder`."""
+        version = content.get("format", CASE_FORMAT)
+        if isinstance(version, int) and version > CASE_FORMAT:
+            raise InputError(f"format: this case has format {version}. Upgrade rimwave to read it.")
+        written = copy.deepcopy(canonical(content, cls))
+        apply_settings(written, copy.deepcopy(dict(settings or {})))
+        written = canonical(written, cls)
+        if not isinstance(written.get("parameters", {}), dict):
+            raise InputError("parameters: expected a table. Write [parameters] above its keys.")
+        parameters = read_parameters(written.get("parameters", {}))
+        try:
+            case = cls.model_validate(written, context={"parameters": parameters})
+        except ValidationError as error:
+            messages = {_path(found, written): _cause(found) for found in error.errors()}
+            raise InputError("\n".join(map(": ".join, messages.items()))) from None
+        case._written, case._folder = written, Path(folder).absolute()
+        for path, value in leaves(case):
+            if isinstance(value, Formula):
+                value.key = path
+        return case
+
+    def with_settings(self, settings: Mapping[str, Any]) -> Self:
+        """A copy with changes such as `{"time.step": 0.01}`. A value of None removes a key."""
+        return self.from_dict(self._written, settings, folder=self._folder)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The case with its defaults filled in and its paths absolute."""
+        content = self.model_dump(mode="json", exclude_none=True)
+        for name in ("file", "facet_file"):
+            if name in content["mesh"]:
+                content["mesh"][name] = str(self.path_to(content["mesh"][name]))
+        return content
+
+    def path_to(self, name: str) -> Path:
+        """Find a file that the case names, with Windows separators and letter case forgiven."""
+        path = self._folder
+        for step in Path(name.strip().replace("\\", "/")).parts:
+            if not (path / step).exists() and path.is_dir():
+                alike = [x.name for x in path.iterdir() if x.name.lower() == step.lower()]
+                step = alike[0] if len(alike) == 1 else step
+            path /= step
+        return path
+
+
+def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Every single value in a case, or in its dictionary, with its dotted key."""
+    if isinstance(value, Table | dict):
+        for name, inner in dict(value).items():
+            yield from leaves(inner, f"{path}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for where, inner in zip(entry_paths(path, len(value)), value, strict=True):
+            yield from leaves(inner, where)
+    else:
+        yield path, value
+
+
+def _path(error: ErrorDetails, written: Any) -> str:
+    """The dotted key of an error, without the names of types that pydantic puts into it."""
+    path = ""
+    for step in error["loc"]:
+        if isinstance(written, list) and isinstance(step, int):
+            path, written = entry_paths(path, len(written))[step], written[step]
+        elif isinstance(written, dict) and step in written:
+            path, written = f"{path}.{step}", written[step]
+    return (f"{path}.{error['loc'][-1]}" if error["type"] == "missing" else path).lstrip(".")
+
+
+def _cause(error: ErrorDetails) -> str:
+    if error["type"] == "missing":
+        return "this is required. Add it to the case."
+    if error["type"] == "value_error":
+        return f"{error['msg'].removeprefix('Value error, ').rstrip('.')}."
+    if "on" in error["loc"]:
+        return f"give a group's name or number, or a list of them, not {error['input']!r:.80}."
+    cause = error["msg"].replace("Input should", "it must").replace(" after validation", "")
+    return f"{cause}, but the case has {error['input']!r:.80}."

@@ -1,0 +1,239 @@
+"""The tables of a case file. The JSON Schema and the manual's list of keys come from here."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictInt,
+    StrictStr,
+    WithJsonSchema,
+    model_validator,
+)
+
+from rimwave.case.formula import (
+    CONSTANT,
+    NUMBER_OR_TEXT,
+    Number,
+    OfSpace,
+    OfSpaceTime,
+    OfTime,
+    Source,
+    WallSource,
+)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+_GROUP = {"type": ["string", "integer"]}
+Groups = Annotated[
+    list[StrictStr | StrictInt],
+    Field(min_length=1),
+    BeforeValidator(_listed),
+    WithJsonSchema({"anyOf": [_GROUP, {"type": "array", "items": _GROUP}]}),
+]
+Positive = Annotated[float, Field(gt=0), CONSTANT, NUMBER_OR_TEXT]
+Whole = Annotated[int, CONSTANT, WithJsonSchema({"type": ["integer", "string"]})]
+Point = Annotated[list[Number], Field(min_length=2, max_length=3)]
+Drift = Annotated[list[OfSpaceTime], Field(min_length=2, max_length=3)]
+SchemeName = Literal["revised-imex", "vanilla-imex", "crank-nicolson", "rk4", "gauss", "leapfrog"]
+
+SHAPE_KEYS = {
+    "disc": ("radius", "divisions"),
+    "annulus": ("radius", "inner_radius"),
+    "ball": ("radius", "divisions"),
+    "rectangle": ("lengths", "origin"),
+    "box": ("lengths", "origin"),
+}
+DIMENSION_KEYS = {key for keys in SHAPE_KEYS.values() for key in keys}
+
+
+def key(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default=default, description=description, **limits)
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, validate_default=True, arbitrary_types_allowed=True
+    )
+
+
+class Mesh(Table):
+    """The domain and its cells: a built-in shape, or a file."""
+
+    shape: Literal["disc", "annulus", "ball", "rectangle", "box"] | None = key(
+        None, "A built-in shape."
+    )
+    file: str | None = key(None, "A .msh, .geo or .xdmf file, relative to the case file.")
+    facet_file: str | None = key(None, "A second .xdmf file that holds the boundary groups.")
+    size: Positive | None = key(
+        None, "Target edge length before refinement. Default: a tenth of the radius or side."
+    )
+    refine: Whole = key(0, "Uniform refinements.", ge=0, le=30)
+    order: Whole | None = key(
+        None, "Degree of geometry and solution, 1 to 4. Default: a file's own, else 2.", ge=1, le=4
+    )
+    cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = key(
+        None, "The cells of a shape. Default: triangles or tetrahedra."
+    )
+    lumped: bool = key(False, "Lump the mass at Gauss-Lobatto nodes (quadrilaterals, hexahedra).")
+    radius: Positive | None = key(None, "Of a disc, annulus or ball. Default: 1.")
+    inner_radius: Positive | None = key(None, "Of an annulus. Default: half the radius.")
+    lengths: list[Positive] | None = key(None, "The sides of a rectangle or box. Default: 1.")
+    origin: Point | None = key(None, "The lowest corner of a rectangle or box. Default: 0.")
+    divisions: Whole | None = key(
+        None, "Cells along a patch of the quadrilateral disc or hexahedral ball.", ge=1, le=10**6
+    )
+
+    @model_validator(mode="after")
+    def _keys_fit_together(self) -> Self:
+        if (self.shape is None) == (self.file is None):
+            raise ValueError("give either 'shape' or 'file'")
+        for name in sorted(DIMENSION_KEYS - set(SHAPE_KEYS.get(self.shape or "", ()))):
+            if getattr(self, name) is not None:
+                raise ValueError(f"'{name}' does not apply to a {self.shape or 'file'}. Remove it")
+        return self
+
+
+class Part(Table):
+    on: Groups | None = key(None, "Group names or numbers. Default: all that no other names.")
+
+
+class Medium(Part):
+    """The coefficients that the bulk and the dynamic boundaries have in common."""
+
+    mass: OfSpace = key(1.0, "ρ or μ, the factor of the acceleration.")
+    stiffness: OfSpace = key(1.0, "c or c_Γ, the squared wave speed when the mass is 1.")
+    spring: OfSpace = key(0.0, "k, the factor of the displacement.")
+    damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
+    drift: Drift | None = key(None, "β, one formula for each direction.")
+    source: Source = key(0.0, "f(t, x, u).")
+
+
+class Bulk(Medium):
+    """ρ u_tt + (α + β·∇) u_t − ∇·(c ∇u) + k u = f"""
+
+
+class Kinetic(Medium):
+    """μ u_tt + (α + β·∇_Γ) u_t − ∇_Γ·(c_Γ ∇_Γ u) + k u + c ∂_ν u = f"""
+
+    type: Literal["kinetic"]
+
+
+class Acoustic(Medium):
+    """μ w_tt + (α + β·∇_Γ) w_t − ∇_Γ·(c_Γ ∇_Γ w) + k w + c u_t = f, and ∂_ν u = w_t"""
+
+    type: Literal["acoustic"]
+    source: WallSource = key(0.0, "f(t, x, u, w).")
+
+
+class Dirichlet(Part):
+    """u = value"""
+
+    type: Literal["dirichlet"]
+    value: OfSpaceTime = key(0.0, "u(t, x).")
+
+
+class Neumann(Part):
+    """c ∂_ν u = f"""
+
+    type: Literal["neumann"]
+    source: Source = key(0.0, "f(t, x, u).")
+
+
+class Robin(Part):
+    """α u_t + k u + c ∂_ν u = f"""
+
+    type: Literal["robin"]
+    spring: OfSpace = key(0.0, "k, the factor of the displacement.")
+    damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
+    source: Source = key(0.0, "f(t, x, u).")
+
+
+class Absorbing(Part):
+    """√(ρ c) u_t + c ∂_ν u = 0"""
+
+    type: Literal["absorbing"]
+
+
+Boundary = Kinetic | Acoustic | Dirichlet | Neumann | Robin | Absorbing
+
+
+class PointSource(Table):
+    """Adds signal(t) δ(x − at) to the bulk's source."""
+
+    at: Point = key(..., "Its position.")
+    signal: OfTime = key(..., "Its strength, a formula in t.")
+
+
+class Initial(Table):
+    """The state at t = 0. What is left out comes from [exact], or is 0."""
+
+    u: OfSpace | None = key(None, "Displacement.")
+    v: OfSpace | None = key(None, "Velocity u_t.")
+    w: OfSpace | None = key(None, "Displacement of the acoustic walls.")
+    w_t: OfSpace | None = key(None, "Velocity of the acoustic walls.")
+
+
+class Exact(Table):
+    """A known solution. It turns on the error E."""
+
+    u: OfSpaceTime = key(..., "u(t, x).")
+    w: OfSpaceTime | None = key(None, "w(t, x). Default with manufacture: the formula of u.")
+    manufacture: bool = key(
+        False, "Add the forcing, initial and Dirichlet data that make this the solution."
+    )
+
+
+class Time(Table):
+    """The interval from 0 to `end`, and how to cross it."""
+
+    end: Positive = key(..., "The final time.")
+    step: Positive | None = key(None, "The step τ. rk4 and leapfrog find a stable one without it.")
+    tolerance: Positive | None = key(
+        None, "In place of step: the final error of time stepping, relative to the solution."
+    )
+    scheme: SchemeName = key("revised-imex", "The time-stepping method.")
+    order: Literal[4, 6] = key(4, "The order of gauss.")
+
+    @model_validator(mode="after")
+    def _one_way_to_step(self) -> Self:
+        if self.step and self.tolerance:
+            raise ValueError("give either 'step' or 'tolerance', not both")
+        if not (self.step or self.tolerance or self.scheme in ("rk4", "leapfrog")):
+            raise ValueError(f"{self.scheme} needs a 'step' or a 'tolerance'. Add one")
+        if self.step and self.end / self.step > 1e9:
+            raise ValueError("'step' would take more than 1e9 steps to 'end'. Enlarge it")
+        if self.tolerance and not 1e-12 <= self.tolerance < 1:
+            raise ValueError("'tolerance' is relative. Give one from 1e-12 to below 1")
+        return self
+
+
+class Output(Table):
+    """What a run writes, and how often in simulated time."""
+
+    fields_every: Positive | None = key(None, "Write fields at 0, its multiples, and the end.")
+    fields_at: list[Number] = key([], "Write fields at these times.")
+    history_every: Positive | None = key(
+        None, "Time between rows of history.csv. Default: 20 steps, fewer in a short run."
+    )
+    checkpoint_every: Positive | None = key(None, "Time between checkpoints.")
+    checkpoint_seconds: Positive = key(600.0, "Most wall-clock seconds between checkpoints.")
+
+
+class Solver(Table):
+    """The linear solves in a step."""
+
+    method: Literal["auto", "krylov", "multigrid", "direct"] = key(
+        "auto", "Jacobi-preconditioned Krylov, algebraic multigrid, or a kept factor."
+    )
+    tolerance: Positive | None = key(
+        None, "Relative residual of each solve. Default: tied to the time error.", lt=1
+    )
+    petsc: dict[str, bool | int | float | str] = key(
+        {}, "PETSc options without the dash. ksp_rtol is the same as tolerance."
+    )

@@ -1,0 +1,48 @@
+"""What this computer offers: memory, and file locks that die with their process."""
+
+import errno
+import fcntl
+import os
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import IO, Any
+
+
+def memory_limit() -> int:
+    """The bytes that this job may use on this node, heeding containers and schedulers."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for file in _cgroup_limit_files():
+        with suppress(OSError, ValueError):  # absent, or "max"
+            limits.append(int(file.read_text()))
+    return min(limits)
+
+
+def _cgroup_limit_files() -> list[Path]:
+    groups = {Path()}
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    root = Path("/sys/fs/cgroup")
+    return [
+        file
+        for group in groups
+        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes")
+    ]
+
+
+def lock(file: IO[Any], patience: float) -> bool:
+    """Lock an open file until it is closed. False if another process holds it too long."""
+    deadline = time.monotonic() + patience
+    while True:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.EAGAIN, errno.EACCES):
+                return True  # some cluster file systems have no locks
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(0.05)
+        else:
+            return True

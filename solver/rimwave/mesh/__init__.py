@@ -1,0 +1,1 @@
+"""Built-in shapes and users' files, as checked, distributed DOLFINx meshes with named groups."""

@@ -1,0 +1,170 @@
+"""A distributed DOLFINx mesh with its named groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from rimwave.arrays import Floats, Indices
+from rimwave.errors import InputError, suggest
+from rimwave.mesh.plain import PlainGroup, PlainMesh
+from rimwave.mesh.reference import ReferenceCell
+from rimwave.parallel import Comm
+
+
+@dataclass(frozen=True)
+class Group:
+    dimension: int
+    number: int
+    name: str
+    members: Indices  # this rank's cells or facets
+    strays: int = 0  # facets in the file, over all ranks, that belong to no cell
+
+    def __str__(self) -> str:
+        return f"'{self.name}' ({self.number})" if self.name else str(self.number)
+
+
+@dataclass(frozen=True)
+class Domain:
+    comm: Comm
+    mesh: Any
+    cell: ReferenceCell
+    cell_ids: Indices  # the same for a cell on any number of ranks
+    groups: list[Group]
+
+    @property
+    def dimension(self) -> int:
+        return self.cell.dimension
+
+    @property
+    def cell_nodes(self) -> Indices:
+        return self.mesh.geometry.dofmaps[0]
+
+    @property
+    def nodes(self) -> Floats:
+        return self.mesh.geometry.x[:, : self.dimension]
+
+    @cached_property
+    def cell_facets(self) -> Indices:
+        facets = self.mesh.topology.connectivity(self.dimension, self.dimension - 1).array
+        return facets.reshape(-1, self.dimension + 1 if self.cell.is_simplex else 2 * self.dimension)
+
+    @cached_property
+    def boundary(self) -> Indices:
+        """This rank's exterior facets."""
+        return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
+
+    def cells_at(self, facets: Indices) -> Indices:
+        """The cell behind each exterior facet."""
+        cells = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
+        return cells.array[cells.offsets[facets]]
+
+    def count(self, dimension: int, entities: Indices) -> int:
+        """How many distinct cells or facets the ranks' lists hold together."""
+        owned = self.mesh.topology.index_map(dimension).size_local
+        return self.comm.allreduce(int((entities < owned).sum()))
+
+    def select(self, dimension: int, labels: Sequence[str | int], key: str) -> Indices:
+        """The cells, or the exterior facets, of the groups that a case names under `key`."""
+        groups = [group for label in labels for group in self._find(dimension, label, key)]
+        for group in groups if dimension < self.dimension else []:
+            if group.strays:
+                raise InputError(
+                    f"{key}: {group.strays} facets of the group {group} belong to no cell, so no "
+                    "condition can hold there. Take them out of the group, or mesh what they bound."
+                )
+            if interior := self.count(dimension, np.setdiff1d(group.members, self.boundary)):
+                raise InputError(
+                    f"{key}: {interior} facets of the group {group} are interior, with cells on "
+                    "both sides. A boundary condition holds only on the exterior: name another group."
+                )
+        return np.unique(np.concatenate([group.members for group in groups]))
+
+    def _find(self, dimension: int, label: str | int, key: str) -> list[Group]:
+        candidates = [group for group in self.groups if group.dimension == dimension]
+        text = str(label).strip()
+        found = (
+            [group for group in candidates if group.name and group.name == label]
+            or [group for group in candidates if str(group.number) == text]
+            or [group for group in candidates if text and group.name.lower() == text.lower()]
+        )
+        if len({group.name for group in found}) == 1:
+            return found
+        kind = "cell" if dimension == self.dimension else "boundary"
+        if not candidates:
+            raise InputError(
+                f"{key}: there is no group {label!r}, as the mesh has no {kind} groups. "
+                "Leave out 'on', or add physical groups to the mesh."
+            )
+        hint = suggest(text, [group.name for group in candidates]).partition("Choose from")[0]
+        raise InputError(
+            f"{key}: the mesh has no {kind} group {label!r}. {hint}"
+            f"Its {kind} groups are: {', '.join(map(str, candidates))}."
+        )
+
+
+def create_mesh(comm: Comm, plain: PlainMesh, partitioner: Any = None) -> Any:
+    element = basix.ufl.blocked_element(
+        basix.ufl.wrap_element(plain.cell.element), shape=(plain.cell.dimension,)
+    )
+    mesh = dolfinx.mesh.create_mesh(comm, plain.cells, element, plain.nodes, partitioner)
+    dimension = plain.cell.dimension
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+    return mesh
+
+
+def distribute(comm: Comm, plain: PlainMesh) -> Domain:
+    """Partition a mesh over the ranks."""
+    if not comm.allreduce(len(plain.cells)):
+        raise InputError("it has no cells. Export the mesh again.")
+    try:
+        mesh = create_mesh(comm, plain)
+    except RuntimeError as error:
+        raise InputError(
+            f"DOLFINx cannot connect its cells ({error}). Look for cells that overlap."
+        ) from None
+    ids = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+    domain = Domain(comm, mesh, plain.cell, ids, [])
+    domain.groups.extend(_distribute_group(domain, plain, group) for group in plain.groups)
+    return domain
+
+
+def _distribute_group(domain: Domain, plain: PlainMesh, group: PlainGroup) -> Group:
+    comm, mesh = domain.comm, domain.mesh
+    given = comm.allreduce(len(group.corners))
+    if group.dimension == domain.dimension and given == comm.allreduce(len(plain.cells)):
+        members = np.arange(len(domain.cell_ids), dtype=np.int32)
+    else:
+        corners = np.array(group.corners[(group.corners >= 0).all(axis=1)], dtype=np.int64)
+        vertices, _ = dolfinx.cpp.io.distribute_entity_data(
+            mesh.topology._cpp_object,
+            mesh.geometry.input_global_indices,
+            comm.allreduce(len(plain.nodes), MPI.SUM),
+            dolfinx.fem.coordinate_element(mesh.topology.cell_type, 1).create_dof_layout(),
+            np.ascontiguousarray(domain.cell_nodes[:, : domain.cell.vertex_count]),
+            group.dimension,
+            corners,
+            np.zeros(len(corners), dtype=np.int32),
+        )
+        members = _entities_with(domain, group.dimension, vertices)
+    strays = given - domain.count(group.dimension, members)
+    return Group(group.dimension, group.number, group.name, members, strays)
+
+
+def _entities_with(domain: Domain, dimension: int, vertices: Indices) -> Indices:
+    """The cells or facets that have these vertices. Rows that are none are passed over."""
+    width = vertices.shape[1]
+    everyone = domain.mesh.topology.connectivity(dimension, 0).array.reshape(-1, width)
+    candidates = np.flatnonzero(np.isin(everyone, vertices).all(axis=1))
+
+    def whole_rows(rows: Indices) -> Any:
+        return np.sort(rows, axis=1).astype(np.int32).view(f"V{4 * width}").ravel()
+
+    found = np.isin(whole_rows(everyone[candidates]), whole_rows(vertices))
+    return candidates[found].astype(np.int32)

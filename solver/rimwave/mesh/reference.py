@@ -1,0 +1,102 @@
+"""Reference cells with equispaced nodes, in Basix's order."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import basix
+import numpy as np
+
+from rimwave.arrays import Floats, Indices
+
+MAX_ORDER = 4
+TENSOR_CELLS = ("quadrilateral", "hexahedron")
+CELL_DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2} | {
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
+FACET_OF = {"triangle": "interval", "quadrilateral": "interval"} | {
+    "tetrahedron": "triangle",
+    "hexahedron": "quadrilateral",
+}
+
+
+@dataclass(frozen=True)
+class ReferenceCell:
+    name: str
+    order: int
+
+    @property
+    def dimension(self) -> int:
+        return CELL_DIMENSION[self.name]
+
+    @property
+    def is_simplex(self) -> bool:
+        return self.name not in TENSOR_CELLS
+
+    @property
+    def vertex_count(self) -> int:
+        return self.dimension + 1 if self.is_simplex else 2**self.dimension
+
+    @property
+    def element(self) -> Any:
+        return _equispaced_element(self.name, self.order)
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return self.element.points
+
+    def shape_functions(self, points: Floats) -> Floats:
+        """Their values, as [point, node]."""
+        return self.element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+    def shape_gradients(self, points: Floats) -> Floats:
+        """Their derivatives, as [point, direction, node]."""
+        return self.element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0].swapaxes(0, 1)
+
+    def positions(self, cell_nodes: Floats, points: Floats) -> Floats:
+        """Reference points mapped into cells given as [cell, node, axis]: [cell, point, axis]."""
+        return np.einsum("pn,cna->cpa", self.shape_functions(points), cell_nodes, optimize=True)
+
+    def tangents(self, cell_nodes: Floats, points: Floats) -> Floats:
+        """The transposed Jacobians at reference points, as [cell, point, direction, axis]."""
+        return np.einsum("pdn,cna->cpda", self.shape_gradients(points), cell_nodes, optimize=True)
+
+    def quadrature(self, degree: int) -> tuple[Floats, Floats]:
+        # Basix's default for tetrahedra has a negative weight at some degrees.
+        simplex = self.is_simplex and self.dimension > 1
+        rule = basix.QuadratureType.xiao_gimbutas if simplex else basix.QuadratureType.default
+        return basix.make_quadrature(basix.CellType[self.name], degree, rule=rule)
+
+    def node_numbers(self, points: Floats) -> Indices:
+        """Which nodes these reference points are, or -1 for a point that is none."""
+        distances = np.abs(points[..., None, :] - self.nodes).sum(axis=-1)
+        return np.where(distances.min(axis=-1) < 1e-9, distances.argmin(axis=-1), -1)
+
+    def clamp(self, points: Floats) -> Floats:
+        """Move points that are outside the cell on to its boundary."""
+        points = np.clip(points, 0, 1)
+        if self.is_simplex:
+            points /= np.maximum(points.sum(axis=-1, keepdims=True), 1)
+        return points
+
+
+@cache
+def _equispaced_element(name: str, order: int) -> Any:
+    variant = basix.LagrangeVariant.equispaced
+    return basix.create_element(basix.ElementFamily.P, basix.CellType[name], order, variant)
+
+
+def determinants(matrices: Floats) -> Floats:
+    """Of many 2 x 2 or 3 x 3 matrices; far faster than LAPACK on each."""
+    first, second = matrices[..., 0, :], matrices[..., 1, :]
+    if matrices.shape[-1] == 2:
+        return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+    return (np.cross(first, second) * matrices[..., 2, :]).sum(axis=-1)
+
+
+def normals(tangents: Floats) -> Floats:
+    """Vectors normal to a curve or surface, as long as its length or area element."""
+    if tangents.shape[-1] == 2:
+        return tangents[..., 0, ::-1] * [1, -1]
+    return np.cross(tangents[..., 0, :], tangents[..., 1, :])

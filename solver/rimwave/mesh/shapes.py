@@ -1,0 +1,73 @@
+"""The built-in shapes. They are meshed at unit size, so that any length scale meshes alike."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rimwave.case.tables import Mesh
+from rimwave.errors import InputError
+from rimwave.mesh.gmsh_files import mesh_script
+from rimwave.mesh.plain import PlainMesh
+from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
+from rimwave.shipped_files import shape_script
+
+_CELLS_PER_UNIT_CUBE = {"triangle": 2.3, "tetrahedron": 4.7, "quadrilateral": 1, "hexahedron": 1}
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A shape's settings, with the defaults filled in and lengths in units of `scale`."""
+
+    settings: Mesh
+    cell: str
+    scale: float
+    constants: dict[str, float]
+    cell_count: float  # an estimate, before refinement
+
+    def mesh(self) -> PlainMesh:
+        settings = self.settings
+        script = shape_script(str(settings.shape))
+        unit = mesh_script(script, settings.order, settings.refine, constants=self.constants)
+        origin = np.zeros(3)
+        origin[: len(settings.origin or [])] = settings.origin or []
+        return replace(unit, nodes=origin + self.scale * unit.nodes)
+
+
+def shape_of(settings: Mesh) -> Shape:
+    dimension = 3 if settings.shape in ("ball", "box") else 2
+    cell = _cell(settings, dimension)
+    for name in ("lengths", "origin"):
+        if len(getattr(settings, name) or [0] * dimension) != dimension:
+            raise InputError(f"mesh.{name}: a {settings.shape} needs {dimension} numbers.")
+    lengths = settings.lengths or [1.0] * dimension
+    scale = settings.radius or min(lengths)
+    size = settings.size / scale if settings.size else 0.1
+    size = max(size, 1e-12)  # still far beyond any memory, but no overflow on the way there
+    constants = {"size": size, "structured": float(cell in TENSOR_CELLS)}
+    if settings.shape in ("rectangle", "box"):
+        constants |= {f"l{axis}": side / scale for axis, side in zip("xyz", lengths, strict=False)}
+        volume = math.prod(side / scale for side in lengths)
+    elif settings.shape == "annulus":
+        inner = constants["inner"] = (settings.inner_radius or scale / 2) / scale
+        if inner >= 1:
+            raise InputError(f"mesh.inner_radius must be less than the radius, {scale:g}.")
+        volume = math.pi * (1 - inner**2)
+    else:
+        volume = math.pi if dimension == 2 else 4 / 3 * math.pi
+    cell_count = volume / size**dimension * _CELLS_PER_UNIT_CUBE[cell]
+    if settings.shape in ("disc", "ball") and cell in TENSOR_CELLS:
+        patch_edge = math.pi / 2 if dimension == 2 else math.acos(1 / 3)
+        constants["divisions"] = settings.divisions or max(1, round(patch_edge / size))
+        cell_count = (2 * dimension + 1) * constants["divisions"] ** dimension
+    elif settings.divisions:
+        raise InputError(f"mesh.divisions does not apply to a {cell} mesh. Use mesh.size.")
+    return Shape(settings, cell, scale, constants, cell_count)
+
+
+def _cell(settings: Mesh, dimension: int) -> str:
+    simplex, tensor = (name for name, d in CELL_DIMENSION.items() if d == dimension)
+    cell = settings.cell or (tensor if settings.lumped or settings.divisions else simplex)
+    if cell not in (simplex, tensor):
+        raise InputError(f"mesh.cell: a {settings.shape} has no {cell}. Use {simplex} or {tensor}.")
+    return cell
