@@ -63,12 +63,19 @@ def read_msh(path: Path) -> PlainMesh:
         gmsh.merge(str(copy))
         memberships = physical_groups()
         if by_element:
-            memberships = {entity: [entity[1]] if entity[1] else [] for entity in memberships}
+            memberships = {entity: _own_number(*entity) for entity in memberships}
         if b"\n$Periodic" in content:
             logging.getLogger("rimwave").warning(
                 "The mesh has a periodic section. It is not used: those sides are boundaries."
             )
         return extract(memberships, names)
+
+
+def _own_number(dimension: int, tag: int) -> list[int]:
+    parent_dimension, parent = gmsh.model.getParent(dimension, tag)
+    if parent_dimension >= 0:  # a piece of a partitioned mesh
+        tag = parent if parent_dimension == dimension else 0
+    return [tag] if tag else []
 
 
 def _checked(content: bytes) -> tuple[bytes, float]:
@@ -80,9 +87,8 @@ def _checked(content: bytes) -> tuple[bytes, float]:
     header = re.search(rb"\$MeshFormat\s+(\d(\.\d)?)", content[:10_000])
     if not header:
         raise InputError("it does not begin with $MeshFormat. Export it from Gmsh as MSH 4.1 or 2.2.")
-    last_line = content.rstrip().rpartition(b"\n")[2].strip()
-    opening = b"$" + last_line.removeprefix(b"$End")
-    closed = last_line.startswith(b"$End") and re.search(re.escape(opening) + rb"\s", content)
+    last = re.search(rb"\$End(\w+)$", content.rstrip()[-100:])
+    closed = last and re.search(rb"\$%b\s" % last[1], content)
     if not closed or b"$EndElements" not in content:
         raise InputError("the file is cut off, or holds no elements. Copy or export it again.")
     return content[header.start() :], float(header[1])

@@ -1,0 +1,1 @@
+"""The choice and reuse of PETSc solvers."""

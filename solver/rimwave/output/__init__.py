@@ -1,0 +1,1 @@
+"""Observers, and the files that they write."""

@@ -1,0 +1,61 @@
+import numpy as np
+
+from rimwave.arrays import Floats
+from rimwave.linear.anderson import NoConvergenceError
+from rimwave.linear.series import Extrapolation
+from rimwave.linear.solver import LinearSolver
+from rimwave.schemes.half_step import HalfStepScheme
+from rimwave.schemes.state import State
+from rimwave.system.operator import Operator
+from rimwave.system.system import System
+
+_MOST_ITERATIONS = 30
+
+
+class CrankNicolson(HalfStepScheme):
+    """The trapezoidal rule, implicit in F too.
+
+    Order 2, A-stable. Jiao, Li and Zhao, arXiv:2410.20784, appendix A.
+    """
+
+    def __init__(self, system: System, solver: LinearSolver) -> None:
+        super().__init__(system, solver)
+        self._halves = Extrapolation(system.layout.size)
+
+    def step(self, state: State, tau: float) -> State:
+        M, K = self.system.mass, self.system.stiffness
+        B = self.system.damping(state.t + tau)
+        change = B - self.system.damping(state.t)
+        correction = change @ state.rough_v if change.terms else 0.0
+        half, load = self.newton(
+            state,
+            tau,
+            M + tau / 2 * B + tau**2 / 4 * K,
+            state.momentum - tau / 2 * state.elastic + tau / 4 * (correction + state.load),
+        )
+        return self.finish(state, tau, half, friction=B @ half - correction / 2, load=load)
+
+    def newton(
+        self, state: State, tau: float, matrix: Operator, rhs: Floats
+    ) -> tuple[Floats, Floats]:
+        """Solve matrix @ x = rhs + τ/4 F(t + τ, u + τ x). Returns x and that F."""
+        system, solver, t = self.system, self.solver, state.t + tau
+        x = self._halves.predict()
+        x[system.fixed] = self.fixed_velocity(state, tau)
+        goal = before = np.inf
+        for iteration in range(_MOST_ITERATIONS):
+            system.layout.remember(x)
+            u = state.u + tau * x
+            load = system.load(t, u)
+            residual = rhs + tau / 4 * load - matrix @ x
+            left = solver.norm(matrix, residual)
+            if iteration == 0:
+                size = solver.norm(matrix, rhs + tau / 4 * load) or left
+                goal = (solver.settings.tolerance or 1e-10) * size
+            if left <= 2 * goal or 0.9 * before < left < 1e-9 * size:  # or rounding stops it
+                self._halves.append(x)
+                return x, load
+            jacobian = matrix - tau**2 / 4 * system.load_jacobian(t, u)
+            x = x + solver.improve(jacobian, residual, np.zeros_like(x), max(goal / left, 1e-6))
+            before = left
+        raise NoConvergenceError(state.t)

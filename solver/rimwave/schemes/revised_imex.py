@@ -1,0 +1,19 @@
+from rimwave.schemes.half_step import HalfStepScheme
+from rimwave.schemes.state import State
+
+
+class RevisedImex(HalfStepScheme):
+    """Implicit in the linear part, explicit in F, with the damping taken at the midpoint.
+
+    Order 2. The mesh does not limit its step. Jiao, Li and Zhao, arXiv:2410.20784, section 3.3.
+    """
+
+    def step(self, state: State, tau: float) -> State:
+        M, K = self.system.mass, self.system.stiffness
+        B = self.system.damping(state.t + tau / 2)
+        half = self.solver.solve(
+            M + tau / 2 * B + tau**2 / 4 * K,
+            state.momentum + tau / 2 * state.force,
+            self.fixed_velocity(state, tau),
+        )
+        return self.finish(state, tau, half, friction=B @ half)

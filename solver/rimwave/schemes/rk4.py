@@ -1,0 +1,48 @@
+import numpy as np
+
+from rimwave.schemes.explicit import fastest_rates
+from rimwave.schemes.scheme import Scheme
+from rimwave.schemes.stages import budget, stage_at
+from rimwave.schemes.state import State
+
+NODES = (0, 1 / 2, 1 / 2, 1)  # each stage also steps this far along the slope of the one before
+WEIGHTS = np.array([1, 2, 2, 1]) / 6
+
+
+class RungeKutta4(Scheme):
+    """The classical explicit method, with damping and source at each stage's own time.
+
+    Order 4. Without damping it is stable while τ ω ≤ 2√2 for the highest frequency ω.
+    """
+
+    order = 4
+    solves_per_step = 4
+
+    def step(self, state: State, tau: float) -> State:
+        system = self.system
+        stages, accelerations = [], np.empty((4, len(state.u)))
+        u, v = state.u, state.v
+        for index, node in enumerate(NODES):
+            t = state.t + node * tau
+            if index:
+                u, v = state.u + node * tau * v, state.v + node * tau * accelerations[index - 1]
+            stages.append(stage_at(system, t, u, v))
+            # Dirichlet unknowns pass through the stages like the rest; exact values there would
+            # cost order (Carpenter, Gottlieb, Abarbanel and Don, SIAM J. Sci. Comput. 16, 1995).
+            accelerations[index] = self.solver.solve(
+                system.mass, stages[-1].force, system.prescribed(t, 2), series=index
+            )
+        u = state.u + tau * WEIGHTS @ [stage.v for stage in stages]
+        v = state.v + tau * WEIGHTS @ accelerations
+        u[system.fixed], v[system.fixed] = (system.prescribed(state.t + tau, k) for k in (0, 1))
+        spent = budget(system, tau * WEIGHTS, stages, accelerations)
+        return state.advanced(tau, u, v=v, budget=spent)
+
+    def stability_limit(self, end: float) -> float:
+        frequency, decay = fastest_rates(self.system, self.solver, end)
+        # The eigenvalues that could be the first to leave the region of stability.
+        dampings = np.linspace(0, decay, 50)
+        rates = np.r_[-decay, [np.roots([1, b, frequency**2])[0] for b in dampings]]
+        steps = np.linspace(2, 3, 1001) / max(np.abs(rates).max(), 1e-300)
+        growth = np.abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1], np.outer(steps, rates)))
+        return float(steps[(growth <= 1 + 1e-12).all(axis=1)].max())

@@ -1,0 +1,28 @@
+"""What a method of time stepping must provide."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from rimwave.linear.solver import LinearSolver
+from rimwave.schemes.state import State
+from rimwave.system.system import System
+
+
+class Scheme(ABC):
+    """A one-step method for M u'' + B(t) u' + K u = F(t, u). Give it an `order` and a `step`."""
+
+    order: ClassVar[int]
+    solves_per_step: ClassVar[int] = 1  # roughly; it guides the choice of linear solver
+
+    def __init__(self, system: System, solver: LinearSolver) -> None:
+        self.system = system
+        self.solver = solver
+
+    @abstractmethod
+    def step(self, state: State, tau: float) -> State:
+        """The state at state.t + tau, made by `state.advanced`."""
+
+    def stability_limit(self, end: float) -> float:
+        """The largest step that is stable from 0 to `end`."""
+        return math.inf

@@ -1,0 +1,126 @@
+"""The solution at one time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from rimwave.arrays import Floats
+from rimwave.linear.solver import LinearSolver
+from rimwave.system.system import System
+
+
+class State:
+    """t, u and v, and what follows from them. Each is worked out when it is first asked for.
+
+    A scheme may give the momentum M v in place of v. Then only those who ask for v pay for the
+    solve. All attributes but `t`, `u`, `work` and `dissipated` are collective.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        mass_solver: LinearSolver,
+        t: float,
+        u: Floats,
+        work: float = 0.0,
+        dissipated: float = 0.0,
+        **known: Floats | None,
+    ) -> None:
+        self.t = t
+        self.u = u
+        self.work = work  # done by F and by moving Dirichlet values, since t = 0
+        self.dissipated = dissipated  # by B, since t = 0
+        self._system = system
+        self._mass_solver = mass_solver
+        self._v_guess: Callable[[], Floats] = lambda: np.zeros_like(u)
+        vars(self).update({name: value for name, value in known.items() if value is not None})
+
+    @cached_property
+    def v(self) -> Floats:
+        return self._solve_for_v(1e-12)
+
+    @cached_property
+    def rough_v(self) -> Floats:
+        """v to some seven digits, at under half the cost."""
+        tolerance = self._mass_solver.settings.tolerance or 1e-7
+        return self.v if "v" in vars(self) else self._solve_for_v(min(tolerance, 1e-7))
+
+    @cached_property
+    def momentum(self) -> Floats:
+        """M v."""
+        return self._system.mass @ self.v
+
+    @cached_property
+    def elastic(self) -> Floats:
+        """K u."""
+        return self._system.stiffness @ self.u
+
+    @cached_property
+    def load(self) -> Floats:
+        """F(t, u)."""
+        return self._system.load(self.t, self.u)
+
+    @cached_property
+    def force(self) -> Floats:
+        """F(t, u) − K u."""
+        return self.load - self.elastic
+
+    @cached_property
+    def energy(self) -> float:
+        """½ vᵀM v + ½ uᵀK u."""
+        system, v = self._system, self.rough_v
+        product = system.mass @ v
+        defect = self.momentum - product  # with it, the error of v enters only squared
+        defect[system.fixed] = 0
+        return system.dot(v, product / 2 + defect) + system.dot(self.u, self.elastic) / 2
+
+    def advanced(
+        self,
+        tau: float,
+        u: Floats,
+        *,
+        v: Floats | None = None,
+        momentum: Floats | None = None,
+        elastic: Floats | None = None,
+        load: Floats | None = None,
+        force: Floats | None = None,
+        budget: tuple[float, float] | None = None,
+        v_guess: Callable[[], Floats] | None = None,
+    ) -> State:
+        """The state at t + tau. Give `v` or `momentum`; the rest only saves work.
+
+        `budget` is the step's work and dissipation. The midpoint rule stands in for it.
+        """
+        if v is None and momentum is None:
+            raise TypeError("a state needs v or momentum")
+        work, dissipated = budget or self._midpoint_budget(tau, u)
+        state = State(
+            self._system,
+            self._mass_solver,
+            self.t + tau,
+            u,
+            self.work + work,
+            self.dissipated + dissipated,
+            v=v,
+            momentum=momentum,
+            elastic=elastic,
+            load=load,
+            force=force,
+        )
+        old_u = self.u
+        state._v_guess = v_guess or (lambda: (u - old_u) / tau)
+        return state
+
+    def _midpoint_budget(self, tau: float, u: Floats) -> tuple[float, float]:
+        system, middle, shift = self._system, self.t + tau / 2, u - self.u
+        work = system.dot(shift, system.load(middle, self.u + shift / 2))
+        return work, system.dot(shift, system.damping(middle) @ shift) / tau
+
+    def _solve_for_v(self, tolerance: float) -> Floats:
+        system = self._system
+        guess = self._v_guess()
+        guess[system.fixed] = system.prescribed(self.t, 1)
+        return self._mass_solver.improve(system.mass, self.momentum, guess, tolerance)

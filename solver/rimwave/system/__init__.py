@@ -1,0 +1,1 @@
+"""From a case and a mesh to M u'' + B(t) u' + K u = F(t, u)."""

@@ -1,0 +1,55 @@
+"""A case's formulas at the points where the system needs them, with checks that name the key."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+
+from rimwave.arrays import Floats, Mask
+from rimwave.case.evaluation import Evaluator
+from rimwave.case.expression import Expression
+from rimwave.errors import InputError
+from rimwave.system.space import Points
+
+type Sign = Literal["any", "positive", "zero or positive"]
+
+_WRONG: dict[Sign, Callable[[Floats], Mask]] = {
+    "positive": lambda values: values <= 0,
+    "zero or positive": lambda values: values < 0,
+}
+
+
+class Datum:
+    """A formula at fixed points. Its checks raise on one rank alone; use them in `together`."""
+
+    def __init__(self, key: str, expression: Expression, points: Points | None = None) -> None:
+        self.key = key
+        self.variables = expression.variables
+        self._points = points or {}
+        self._evaluate = Evaluator(expression, points)
+
+    def __call__(self, **variables: float | Floats) -> Floats:
+        return self._evaluate(**variables)
+
+    def checked(self, sign: Sign = "any", **variables: float | Floats) -> Floats:
+        values = self(**variables)
+        if (bad := ~np.isfinite(values)).any():
+            raise InputError(
+                f"{self.key} is not finite{self._where(bad, variables)}. Look for a division by "
+                "zero, an overflow, or a root or logarithm of a negative number."
+            )
+        if sign in _WRONG and (bad := _WRONG[sign](values)).any():
+            raise InputError(
+                f"{self.key} must be {sign}, but is {values[bad].flat[0]:g}"
+                f"{self._where(bad, variables)}. Correct its sign."
+            )
+        return values
+
+    def _where(self, bad: Mask, variables: dict[str, float | Floats]) -> str:
+        known = self._points | variables
+        named = [
+            f"{name} = {np.broadcast_to(known[name], np.shape(bad))[bad].flat[0]:.6g}"
+            for name in "txyzuw"
+            if name in self.variables
+        ]
+        return f" at {', '.join(named)}" if named else ""
