@@ -57,7 +57,7 @@ class KeptInverse:
         if "pc_type" in self._user_options or "ksp_type" in self._user_options:
             return krylov | {"pc_type": "jacobi"}
         if method == "krylov":
-            return krylov | {"pc_type": "jacobi"}
+            return krylov | {"pc_type": "jacobi"} | ({"ksp_norm_type": "natural"} if symmetric else {})
         if method == "multigrid":
             return krylov | {"pc_type": "gamg"}
         factor = {"pc_type": "cholesky" if symmetric else "lu"}

@@ -1,59 +1,71 @@
 """What the solves of earlier steps say about the next: a first guess, and how exact it need be."""
 
-from functools import cache
+import math
 
 import numpy as np
 
 from rimwave.arrays import Floats
+from rimwave.system.operator import combination
 
-_LENGTH, _DEGREE = 6, 3
+_LENGTH = 4  # a cubic; higher degrees amplify the solver's own noise more than they gain
+_TIGHTEST = 1e-12
 
 
 class Extrapolation:
     """Continues a sequence of vectors at equal steps."""
 
     def __init__(self, size: int) -> None:
-        self._ring = np.zeros((_LENGTH, size))
-        self.count = 0
+        self._size = size
+        self._latest: list[Floats] = []
+
+    def __len__(self) -> int:
+        return len(self._latest)
 
     def append(self, vector: Floats) -> None:
-        self._ring[self.count % _LENGTH] = vector
-        self.count += 1
+        """The vector is kept, not copied."""
+        self._latest = [vector, *self._latest[: _LENGTH - 1]]
 
     @property
     def latest(self) -> Floats:
-        return self._ring[(self.count - 1) % _LENGTH]
+        return self._latest[0] if self._latest else np.zeros(self._size)
 
     def predict(self) -> Floats:
-        return _weights(min(self.count, _LENGTH), self.count % _LENGTH) @ self._ring
+        return combination(*self._terms(1)) if self._latest else self.latest
 
+    def shortfall(self, actual: Floats) -> Floats:
+        """actual − predict()."""
+        return combination(*self._terms(-1), (1, actual))
 
-@cache
-def _weights(known: int, next_slot: int) -> Floats:
-    """A least-squares fit amplifies the solver's own noise less than interpolation would."""
-    weights, ages = np.zeros(_LENGTH), np.arange(1, known + 1)
-    if known:
-        powers = np.vander(ages, min(known, _DEGREE + 1), increasing=True)
-        weights[(next_slot - ages) % _LENGTH] = np.linalg.pinv(powers)[0]
-    return weights
+    def _terms(self, sign: int) -> list[tuple[float, Floats]]:
+        count = len(self._latest)
+        return [(sign * (-1) ** k * math.comb(count, k + 1), x) for k, x in enumerate(self._latest)]
 
 
 class Series:
     """The solutions x of one equation A x = b over the steps, and the products A x."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, loosest: float) -> None:
         self.solutions = Extrapolation(size)
         self.products = Extrapolation(size)
+        self.goal = 0.0  # the residual to reach
+        self._loosest = loosest
         self._size = self._change = 0.0
+        self._solves_to_review = 0
 
-    def goal(self, size: float, change: float, tolerance: float | None) -> float:
-        """The residual to reach, given the norms of b and of its change since the last step.
+    def review_is_due(self) -> bool:
+        """Counts a solve. While b changes slowly, the goal holds for several."""
+        self._solves_to_review -= 1
+        return self._solves_to_review <= 0
+
+    def review(self, size: float, change: float, tolerance: float | None) -> None:
+        """Set the goal from the norms of b and of its change since the last step.
 
         The error of a second-order scheme goes with the square of the relative change in a step.
         Both norms dip twice in each period of a standing wave; the goal need not follow them.
         """
-        if tolerance:
-            return tolerance * size
-        self._size = max(size, 0.9 * self._size)
-        self._change = max(change / size if size else 0.0, 0.9 * min(self._change, 1))
-        return self._size * min(1e-8, max(1e-12, 2e-4 * self._change**2))
+        relative = change / size if size else 1.0
+        self._solves_to_review = int(min(8, 0.1 / max(relative, 0.01)))
+        self._size = max(size, 0.8 * self._size)
+        self._change = max(relative, 0.8 * min(self._change, 0.1))
+        tied = min(self._loosest, max(_TIGHTEST, 4e-4 * self._change**2))
+        self.goal = tolerance * size if tolerance else tied * self._size

@@ -71,17 +71,21 @@ class LinearSolver:
             return self._divide(matrix, rhs, fixed_values)
         self._prepare(matrix)
         if series not in self._series:
-            self._series[series] = Series(len(rhs))
+            # On a small mesh two more digits cost little, and make restarts all but exact.
+            loosest = 2e-8 if self._system.layout.global_size > 100_000 else 1e-10
+            self._series[series] = Series(len(rhs), loosest)
         past = self._series[series]
         x = past.solutions.predict()
         x[self._system.fixed] = fixed_values
-        if self._system.fixed_values_move or not past.solutions.count:
+        if self._system.fixed_values_move or not past.solutions:
             residual = rhs - matrix @ x
         else:
-            residual = rhs - past.products.predict()
-        size, change, left = self._norms(rhs, rhs - past.products.latest, residual)
-        goal = past.goal(size or left, change, self.settings.tolerance)
-        x, product = self._correct(matrix, rhs, x, residual, left, goal)
+            residual = past.products.shortfall(rhs)
+        (left,) = self._norms(residual)
+        if past.review_is_due():
+            size, change = self._norms(rhs, rhs - past.products.latest)
+            past.review(size or left, change, self.settings.tolerance)
+        x, product = self._correct(matrix, rhs, x, residual, left, past.goal)
         past.solutions.append(x)
         past.products.append(product)
         return x

@@ -26,14 +26,16 @@ class CrankNicolson(HalfStepScheme):
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau)
         change = B - self.system.damping(state.t)
-        correction = change @ state.rough_v if change.terms else 0.0
+        correction = change @ (state.rough_v if change.terms else state.u)  # 0 needs no v
         half, load = self.newton(
             state,
             tau,
             M + tau / 2 * B + tau**2 / 4 * K,
             state.momentum - tau / 2 * state.elastic + tau / 4 * (correction + state.load),
         )
-        return self.finish(state, tau, half, friction=B @ half - correction / 2, load=load)
+        momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half
+        momentum += tau / 4 * (correction + state.load - load)
+        return self.finish(state, tau, half, momentum, B, correction)
 
     def newton(
         self, state: State, tau: float, matrix: Operator, rhs: Floats

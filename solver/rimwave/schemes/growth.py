@@ -5,6 +5,8 @@ from collections import deque
 
 from mpi4py import MPI
 
+from scipy.linalg.blas import idamax
+
 from rimwave.errors import BlowUpError
 from rimwave.parallel import Comm
 from rimwave.schemes.state import State
@@ -23,8 +25,9 @@ class GrowthWatch:
         self.resolved = True  # whether the latest step at most doubled a runaway solution
 
     def _peak_of(self, state: State) -> float:
-        peak = max(state.u.max(initial=0), -state.u.min(initial=0))
-        return self._comm.allreduce(peak if math.isfinite(peak) else math.inf, MPI.MAX)
+        peak = abs(state.u[idamax(state.u)]) if len(state.u) else 0.0
+        finite = math.isfinite(peak + state.work + state.dissipated)  # BLAS may skip a NaN
+        return self._comm.allreduce(peak if finite else math.inf, MPI.MAX)
 
     @property
     def running_away(self) -> bool:

@@ -1,4 +1,9 @@
-"""What the half-full-half schemes share: all but their equation for v^{n+1/2}."""
+"""What the paper's schemes and leapfrog share: half a step in v, a full one in u, half in v.
+
+Each writes the paper's first and third lines, multiplied by M. Since uⁿ = u^{n+1} − τ v^{n+1/2},
+the third line's −τ/2 K uⁿ − τ²/4 K v^{n+1/2} appears as −τ/2 K u^{n+1} + τ²/4 K v^{n+1/2}. The
+result is kept as the momentum M v^{n+1}, so M is never inverted.
+"""
 
 import numpy as np
 
@@ -7,7 +12,7 @@ from rimwave.linear.solver import LinearSolver
 from rimwave.parallel import total
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
-from rimwave.system.operator import combination
+from rimwave.system.operator import Operator, add_multiple
 from rimwave.system.system import System
 
 
@@ -23,32 +28,37 @@ class HalfStepScheme(Scheme):
         return (self.system.prescribed(state.t + tau) - state.u[self.system.fixed]) / tau
 
     def finish(
-        self, state: State, tau: float, half: Floats, friction: Floats, load: Floats | None = None
+        self,
+        state: State,
+        tau: float,
+        half: Floats,
+        momentum: Floats,
+        damping: Operator,
+        correction: Floats | None = None,
     ) -> State:
-        """The second and third lines of a scheme, given v^{n+1/2} and the damping force:
+        """u^{n+1} = uⁿ + τ v^{n+1/2}, and M v^{n+1} = momentum + τ/2 (F − K u)^{n+1}.
 
-            u^{n+1}   = uⁿ + τ v^{n+1/2}
-            M v^{n+1} = M vⁿ + τ/2 (Fⁿ − K uⁿ + F^{n+1} − K u^{n+1}) − τ friction
-
-        The latter is the sum of the paper's first and third lines. In this form an error in
-        v^{n+1/2} reaches the next step only multiplied by τ, and M is never inverted.
+        For the energy budget, the step's damping force is damping @ half − correction / 2.
         """
         system = self.system
-        u = combination((tau, half), (1, state.u))
-        elastic = combination((tau, system.stiffness @ half), (1, state.elastic))
-        load = system.load(state.t + tau, u) if load is None else load
+        u = state.u + tau * half
+        elastic = (tau * system.stiffness) @ half
+        elastic += state.elastic
+        load = system.load(state.t + tau, u)
         force = load - elastic
-        momentum = combination(
-            (-tau, friction), (tau / 2, state.force), (tau / 2, force), (1, state.momentum)
-        )
+        add_multiple(momentum, slice(None), tau / 2, force)
 
         work = tau / 2 * (np.dot(half, state.load) + np.dot(half, load))
+        dissipated = tau * damping.share_of_square(half)
+        if correction is not None:
+            dissipated -= tau / 2 * np.dot(half, correction)
         if system.fixed_values_move:  # then the force that holds them does work too
             fixed = system.fixed
-            impulse = 2 * (system.mass @ half)[fixed] - state.momentum[fixed] - momentum[fixed]
-            momentum[fixed] += impulse
-            work += np.dot(half[fixed], impulse)
-        work, dissipated = total(system.comm, [work, tau * np.dot(half, friction)]).tolist()
+            momentum[fixed] = 2 * (system.mass @ half)[fixed] - state.momentum[fixed]
+            friction = damping @ half - (0 if correction is None else correction / 2)
+            impulse = momentum - state.momentum - tau * ((state.force + force) / 2 - friction)
+            work += np.dot(half[fixed], impulse[fixed])
+        work, dissipated = total(system.comm, [work, dissipated]).tolist()
 
         earlier = half if self._last_half is None else self._last_half
         self._last_half = half

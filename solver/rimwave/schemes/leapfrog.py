@@ -16,7 +16,7 @@ class Leapfrog(HalfStepScheme):
             state.momentum + tau / 2 * state.force,
             self.fixed_velocity(state, tau),
         )
-        return self.finish(state, tau, half, friction=B @ half)
+        return self.finish(state, tau, half, (M - tau / 2 * B) @ half, B)
 
     def stability_limit(self, end: float) -> float:
         return 2 / max(Spectrum(self.system, self.solver).highest_frequency(), 1e-300)

@@ -16,4 +16,4 @@ class RevisedImex(HalfStepScheme):
             state.momentum + tau / 2 * state.force,
             self.fixed_velocity(state, tau),
         )
-        return self.finish(state, tau, half, friction=B @ half)
+        return self.finish(state, tau, half, (M - tau / 2 * B + tau**2 / 4 * K) @ half, B)

@@ -12,10 +12,11 @@ class VanillaImex(HalfStepScheme):
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau)
         change = B - self.system.damping(state.t)
-        correction = change @ state.rough_v if change.terms else 0.0
+        correction = change @ (state.rough_v if change.terms else state.u)  # 0 needs no v
         half = self.solver.solve(
             M + tau / 2 * B + tau**2 / 4 * K,
             state.momentum + tau / 2 * state.force + tau / 4 * correction,
             self.fixed_velocity(state, tau),
         )
-        return self.finish(state, tau, half, friction=B @ half - correction / 2)
+        momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half + tau / 4 * correction
+        return self.finish(state, tau, half, momentum, B, correction)

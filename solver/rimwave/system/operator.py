@@ -54,6 +54,24 @@ def combination(*terms: tuple[float, Floats]) -> Floats:
     return result
 
 
+type Share = tuple[Selection, float, Floats]  # factor * values, at these places of a local vector
+
+
+def total_of(layout: Layout, shares: list[Share]) -> Floats:
+    """The vector that is the sum of all ranks' shares."""
+    shares = sorted(shares, key=lambda share: not isinstance(share[0], slice))
+    result = np.empty(layout.local_size)
+    if shares and isinstance(shares[0][0], slice):  # the bulk, which can be written and not added
+        places, factor, values = shares.pop(0)
+        result[: layout.local_size - len(values)] = 0
+        np.multiply(factor, values, out=result[places])
+    else:
+        result[:] = 0
+    for share in shares:
+        add_multiple(result, *share)
+    return layout.summed(result)
+
+
 class Operator:
     """A distributed matrix. It can be added, scaled, and applied to a vector with `@`."""
 
@@ -74,13 +92,19 @@ class Operator:
         return Operator(self.layout, {block: factor * c for block, c in self.terms.items()})
 
     def __matmul__(self, vector: Floats) -> Floats:
+        return total_of(self.layout, self._shares(vector)[1])
+
+    def share_of_square(self, vector: Floats) -> float:
+        """This rank's term in the sum vectorᵀ A vector."""
+        local, shares = self._shares(vector)
+        return sum(factor * float(np.dot(local[rows], values)) for rows, factor, values in shares)
+
+    def _shares(self, vector: Floats) -> tuple[Floats, list[Share]]:
         local, products = self.layout.recall(vector)
-        result = np.zeros(self.layout.local_size)
-        for block, factor in self.terms.items():
+        for block in self.terms:
             if block not in products:
                 products[block] = block.product(local[block.columns])
-            add_multiple(result, block.rows, factor, products[block])
-        return self.layout.summed(result)
+        return local, [(block.rows, c, products[block]) for block, c in self.terms.items()]
 
     @property
     def is_symmetric(self) -> bool:
@@ -98,10 +122,7 @@ class Operator:
         return Operator(self.layout, terms)
 
     def diagonal(self) -> Floats:
-        result = np.zeros(self.layout.local_size)
-        for block, factor in self.terms.items():
-            add_multiple(result, block.rows, factor, block.main_diagonal)
-        return self.layout.summed(result)
+        return total_of(self.layout, [(b.rows, c, b.main_diagonal) for b, c in self.terms.items()])
 
     def local_matrix(self) -> Any:
         """This rank's cells' share, as one SciPy matrix on local vectors."""

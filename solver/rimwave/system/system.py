@@ -8,7 +8,7 @@ from rimwave.arrays import Floats, Indices
 from rimwave.errors import InputError
 from rimwave.parallel import together
 from rimwave.system.layout import Layout
-from rimwave.system.operator import Operator
+from rimwave.system.operator import Operator, total_of
 from rimwave.system.terms import DampingTerm, LoadTerm, NodalSource, PrescribedValues
 
 
@@ -51,10 +51,7 @@ class System:
     def load(self, t: float, u: Floats) -> Floats:
         """F(t, u)."""
         local = self.layout.with_ghosts(u) if self._sources else u
-        result = np.zeros(self.layout.local_size)
-        for term in self._loads:
-            term.add_to(result, t, local)
-        return self.layout.summed(result)
+        return total_of(self.layout, [term.at(t, local) for term in self._loads])
 
     def load_jacobian(self, t: float, u: Floats) -> Operator:
         """The derivative of F with respect to u."""

@@ -13,7 +13,7 @@ from rimwave.case.calculus import derivative
 from rimwave.case.expression import Expression
 from rimwave.system.data import Datum
 from rimwave.system.layout import Selection
-from rimwave.system.operator import Block, add_multiple
+from rimwave.system.operator import Block, Share
 from rimwave.system.space import Points
 
 
@@ -28,7 +28,7 @@ class LoadTerm(Protocol):
     @property
     def data(self) -> list[Datum]: ...
 
-    def add_to(self, load: Floats, t: float, local: Floats) -> None: ...
+    def at(self, t: float, local: Floats) -> Share: ...
 
 
 @dataclass
@@ -70,8 +70,8 @@ class ScaledVector:
     def data(self) -> list[Datum]:
         return [self.factor]
 
-    def add_to(self, load: Floats, t: float, local: Floats) -> None:
-        add_multiple(load, self.rows, float(self.factor(t=t)), self.values)
+    def at(self, t: float, local: Floats) -> Share:
+        return self.rows, float(self.factor(t=t)), self.values
 
 
 @dataclass
@@ -82,8 +82,8 @@ class IntegratedLoad:
     rows: Selection
     assemble: Callable[[list[Floats]], Floats]
 
-    def add_to(self, load: Floats, t: float, local: Floats) -> None:
-        load[self.rows] += self.assemble([datum(t=t) for datum in self.data])
+    def at(self, t: float, local: Floats) -> Share:
+        return self.rows, 1.0, self.assemble([datum(t=t) for datum in self.data])
 
 
 class NodalSource:
@@ -105,9 +105,9 @@ class NodalSource:
     def arguments(self, local: Floats) -> dict[str, Floats]:
         return {name: local[places] for name, places in self._fields.items()}
 
-    def add_to(self, load: Floats, t: float, local: Floats) -> None:
+    def at(self, t: float, local: Floats) -> Share:
         values = self.source(t=t, **self.arguments(local))
-        add_multiple(load, self._mass.rows, 1.0, self._mass.product(values))
+        return self._mass.rows, 1.0, self._mass.product(values)
 
     def jacobians(self, t: float, local: Floats) -> list[Block]:
         blocks = []
