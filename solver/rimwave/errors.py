@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+INTERRUPTED = 3  # the exit status of a job that stopped early and can be resumed
+
 
 class RimwaveError(Exception):
     """A failure whose message names the cause and the remedy."""

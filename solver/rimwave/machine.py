@@ -1,12 +1,23 @@
-"""What this computer offers: memory, and file locks that die with their process."""
+"""What this computer offers: an MPI launcher, memory, and locks that die with their process."""
 
 import errno
 import fcntl
 import os
+import shutil
+import sys
 import time
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
+
+# What launchers tell the processes that they start.
+LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def mpi_launcher() -> str | None:
+    """The launcher of this environment's own MPI, which need not be the first on PATH."""
+    return shutil.which("mpiexec", path=Path(sys.prefix, "bin")) or shutil.which("mpiexec")
 
 
 def memory_limit() -> int:

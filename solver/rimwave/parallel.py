@@ -1,6 +1,7 @@
 """Keeps the ranks in step when one of them fails."""
 
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -13,10 +14,12 @@ from mpi4py import MPI
 import numpy as np
 
 from rimwave.arrays import Floats
-from rimwave.errors import RimwaveError
-from rimwave.machine import memory_limit
+from rimwave.errors import InputError, RimwaveError
+from rimwave.machine import LAUNCHER_SIZES, memory_limit, mpi_launcher
 
 type Comm = MPI.Intracomm
+
+WORLD = MPI.COMM_WORLD
 
 _PATIENCE = 3.0  # seconds that a failed rank waits to learn whether the others failed too
 
@@ -58,6 +61,18 @@ def total_memory(comm: Comm) -> int:
 def warn(comm: Comm, message: str) -> None:
     if comm.rank == 0:
         logging.getLogger("rimwave").warning(message)
+
+
+def refuse_foreign_launcher() -> None:
+    """Another MPI's launcher starts several copies, each of which believes that it is alone."""
+    for name in LAUNCHER_SIZES:
+        if os.environ.get(name, "1") not in ("", "0", "1") and MPI.COMM_WORLD.size == 1:
+            raise InputError(
+                f"{name} = {os.environ[name]} says that a launcher started several processes, but "
+                f"they are not connected: it belongs to another MPI than rimwave's "
+                f"{MPI.get_vendor()[0]}. Use {mpi_launcher() or 'the mpiexec of that MPI'}, or "
+                "'rimwave run -n RANKS'."
+            )
 
 
 @cache

@@ -1,10 +1,8 @@
 """The one time loop."""
 
 import math
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
 from types import TracebackType
 from typing import Any, Self
 
@@ -14,17 +12,19 @@ import numpy as np
 
 from rimwave.arrays import Floats
 from rimwave.case.model import Case
+from rimwave.case.signals import signal_edges
 from rimwave.errors import ComputationError, InputError, NotFiniteError, RimwaveError
-from rimwave.linear.solver import LinearSolver, SolverSettings
+from rimwave.linear.inverse import SolverSettings
+from rimwave.linear.solver import LinearSolver
 from rimwave.mesh.build import build_domain
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
-from rimwave.parallel import Comm, end_all_ranks_on_uncaught_exception, warn
+from rimwave.parallel import Comm, end_all_ranks_on_uncaught_exception, refuse_foreign_launcher
 from rimwave.schemes import scheme_for
 from rimwave.schemes.control import AdaptiveSteps, FixedSteps, StepControl
 from rimwave.schemes.growth import GrowthWatch
 from rimwave.schemes.scheme import Scheme
-from rimwave.schemes.state import State
+from rimwave.schemes.state import Progress, State
 from rimwave.system.problem import Problem
 
 type Observer = Callable[[Simulation], object]
@@ -45,23 +45,25 @@ class Simulation:
         like: "Simulation | None" = None,
     ) -> None:
         """`scheme` replaces the case's own. `like` lends its mesh, if the two have the same."""
+        refuse_foreign_launcher()
         if comm.size == MPI.COMM_WORLD.size > 1:
             end_all_ranks_on_uncaught_exception()
         self.case = case
         self.comm = comm
         self.steps = 0
         same_mesh = like and like.case.to_dict()["mesh"] == case.to_dict()["mesh"]
-        domain = like._problem.space.domain if like and same_mesh else build_domain(case, comm)
-        self._problem = Problem(case, domain)
-        self.system = self._problem.system
-        self._probes = Probes(self._problem, case.probes)
-        u, v = self._problem.initial_values()
+        domain = like.problem.space.domain if like and same_mesh else build_domain(case, comm)
+        self.problem: Problem = Problem(case, domain)
+        self.system = self.problem.system
+        self.probe_set = Probes(self.problem, case.probes)
+        u, v = self.problem.initial_values()
         self.system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist())
 
         output = case.output
         self._stops = [Schedule(output.fields_every, output.fields_at)]
         if case.time.tolerance:
             self._stops += [Schedule(output.history_every), Schedule(output.checkpoint_every)]
+            self._stops.append(Schedule(at=signal_edges(case)))
         self._solvers: list[LinearSolver] = []
         self._mass_solver = self._new_solver(self._solver_settings(1).for_mass_matrix())
         try:
@@ -75,6 +77,23 @@ class Simulation:
         self.state = self._last_good = State(self.system, self._mass_solver, t, u, *budget, v=v)
         self._last_good_steps = self.steps
         self._watch = GrowthWatch(self.comm, self.system.load_depends_on_solution, self.state)
+
+    @property
+    def progress(self) -> Progress:
+        state, control = self.state, self._control
+        return Progress(
+            state.t, self.steps, state.work, state.dissipated, control.step, control.scale
+        )
+
+    def restore(self, u: Floats, v: Floats, progress: Progress) -> None:
+        self.steps = progress.steps
+        self._control.step, self._control.scale = progress.step, progress.scale
+        self._start_from(progress.t, u, v, progress.work, progress.dissipated)
+
+    @property
+    def is_sound(self) -> bool:
+        """False while the solution runs away faster than the steps can follow."""
+        return self.state is self._last_good
 
     def _solver_settings(self, solves_per_step: int) -> SolverSettings:
         solver, interval = self.case.solver, self.case.time
@@ -91,8 +110,9 @@ class Simulation:
             method=None if solver.method == "auto" else solver.method,
             tolerance=tolerance,
             petsc=petsc,
-            dimension=self._problem.space.domain.dimension,
-            expected_solves=solves_per_step * (interval.end / interval.step if interval.step else 20),
+            dimension=self.problem.space.domain.dimension,
+            expected_solves=solves_per_step
+            * (interval.end / interval.step if interval.step else 20),
         )
 
     def _new_solver(self, settings: SolverSettings) -> LinearSolver:
@@ -105,11 +125,13 @@ class Simulation:
         limit = self.scheme.stability_limit(interval.end)
         if interval.tolerance:
             schemes = kind(self.system, self._new_solver(settings)), self.scheme
-            smoother = self._new_solver(replace(settings, method=None, petsc={}, expected_solves=40))
+            smoother = self._new_solver(
+                replace(settings, method=None, petsc={}, expected_solves=40)
+            )
             return AdaptiveSteps(schemes, smoother, interval.tolerance, interval.end, 0.9 * limit)
         if interval.step and min(interval.step, interval.end) > limit:
             raise InputError(
-                f"time.step = {interval.step:g} is beyond the stability limit of {interval.scheme}, "
+                f"time.step = {interval.step:g} exceeds the stability limit of {interval.scheme}, "
                 f"which is {limit:.4g} on this mesh. Use a smaller step, leave it out to get a "
                 "stable one, or use an implicit scheme such as revised-imex."
             )
@@ -184,30 +206,30 @@ class Simulation:
     @property
     def error(self) -> float | None:
         """The paper's E, if the case has an exact solution."""
-        return self._problem.error(self.t, self.state.u, self.state.v)
+        return self.problem.error(self.t, self.state.u, self.state.v)
 
     @property
     def probes(self) -> dict[str, dict[str, float]]:
-        return self._probes.values(self.state.u, self.state.v)
+        return self.probe_set.values(self.state.u, self.state.v)
 
     @property
     def points(self) -> Floats:
         """The coordinates of this rank's own nodes, to go with `array`."""
-        return self._problem.space.whole.coordinates[: self._problem.space.owned]
+        return self.problem.space.whole.coordinates[: self.problem.space.owned]
 
     def array(self, name: str = "u") -> Floats:
         """u, v, w or w_t at this rank's own nodes. Off the acoustic walls w and w_t are 0."""
-        return self._nodal(name)[: self._problem.space.owned].copy()
+        return self._nodal(name)[: self.problem.space.owned].copy()
 
     def function(self, name: str = "u") -> Any:
         """The same as a DOLFINx function."""
-        return self._problem.function(name, self._nodal(name))
+        return self.problem.function(name, self._nodal(name))
 
     def _nodal(self, name: str) -> Floats:
         if name not in ("u", "v", "w", "w_t"):
             raise InputError(f"there is no field {name!r}. Choose from: u, v, w, w_t.")
         vector = self.state.u if name in ("u", "w") else self.state.v
-        return self._problem.nodal(vector)[name.startswith("w")]
+        return self.problem.nodal(vector)[name.startswith("w")]
 
     def close(self) -> None:
         """Free the PETSc solvers, on all ranks together. The results stay readable."""

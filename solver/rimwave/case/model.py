@@ -1,6 +1,7 @@
 """A whole case: checked, immutable, and able to write itself out again."""
 
 import copy
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -39,12 +40,18 @@ class Case(Table):
 
     _written: dict[str, Any] = PrivateAttr(default_factory=dict)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _name: str = PrivateAttr("case")
+
+    @property
+    def name(self) -> str:
+        """That of its file, which names its results."""
+        return self._name
 
     @classmethod
     def load(cls, path: str | Path, settings: Mapping[str, Any] | None = None) -> Self:
         """Read a case file, with changes such as `{"time.step": 0.01}`."""
         path = Path(path)
-        return cls.from_dict(read_tables(path), settings, folder=path.parent)
+        return cls.from_dict(read_tables(path), settings, folder=path.parent, name=path.stem)
 
     @classmethod
     def from_dict(
@@ -53,6 +60,7 @@ class Case(Table):
         settings: Mapping[str, Any] | None = None,
         *,
         folder: str | Path = ".",
+        name: str = "case",
     ) -> Self:
         """Build a case from the tables of a case file. Mesh files are relative to `folder`."""
         version = content.get("format", CASE_FORMAT)
@@ -70,6 +78,7 @@ class Case(Table):
             messages = {_path(found, written): _cause(found) for found in error.errors()}
             raise InputError("\n".join(map(": ".join, messages.items()))) from None
         case._written, case._folder = written, Path(folder).absolute()
+        case._name = re.sub(r"[/\\\0]|^\.*$", "_", name)
         for path, value in leaves(case):
             if isinstance(value, Formula):
                 value.key = path
@@ -77,7 +86,7 @@ class Case(Table):
 
     def with_settings(self, settings: Mapping[str, Any]) -> Self:
         """A copy with changes such as `{"time.step": 0.01}`. A value of None removes a key."""
-        return self.from_dict(self._written, settings, folder=self._folder)
+        return self.from_dict(self._written, settings, folder=self._folder, name=self._name)
 
     def to_dict(self) -> dict[str, Any]:
         """The case with its defaults filled in and its paths absolute."""
@@ -86,6 +95,14 @@ class Case(Table):
             if name in content["mesh"]:
                 content["mesh"][name] = str(self.path_to(content["mesh"][name]))
         return content
+
+    @classmethod
+    def json_schema(cls) -> dict[str, Any]:
+        schema = cls.model_json_schema()
+        for name in ("bulk", "boundary", "point_source"):  # one entry may be a plain table
+            several = schema["properties"][name]
+            schema["properties"][name] = {"anyOf": [several["items"], several]}
+        return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
 
     def path_to(self, name: str) -> Path:
         """Find a file that the case names, with Windows separators and letter case forgiven."""

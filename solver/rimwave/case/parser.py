@@ -147,7 +147,7 @@ class _Parser:
         )
 
     def _call(self, function: str) -> Expression:
-        arguments = []
+        arguments: list[Expression] = []
         while not arguments or self._next.text == ",":
             self._take()
             arguments.append(self.expression())

@@ -229,7 +229,7 @@ class Solver(Table):
     """The linear solves in a step."""
 
     method: Literal["auto", "krylov", "multigrid", "direct"] = key(
-        "auto", "Jacobi-preconditioned Krylov, algebraic multigrid, or a kept factor."
+        "auto", "Krylov with an incomplete factor, algebraic multigrid, or a kept factor."
     )
     tolerance: Positive | None = key(
         None, "Relative residual of each solve. Default: tied to the time error.", lt=1

@@ -75,7 +75,9 @@ def parse_toml(text: str) -> dict[str, Any]:
     except tomllib.TOMLDecodeError:
         return tomllib.loads(_mend(text))
     except (RecursionError, ValueError):
-        raise InputError("the case nests too deeply or has a number with too many digits.") from None
+        raise InputError(
+            "the case nests too deeply or has a number with too many digits."
+        ) from None
 
 
 def _mend(text: str) -> str:

@@ -1,15 +1,20 @@
 """Chooses among Krylov, multigrid and a kept factor.
 
 Costs are counted in products with the matrix, and not timed, so a run chooses alike every time.
+The constants are fitted to P2 and P4 meshes of 6,000 to 350,000 unknowns on two ranks;
+`scripts/benchmark choice` shows how well they do.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
-from rimwave.linear.inverse import SMALL, Method
+type Method = Literal["krylov", "multigrid", "direct"]
 
-_BYTES_PER_FACTOR_ENTRY = 24
-_LATENCY = 15_000  # matrix entries that a product gets through in the time of one PETSc call
+METHODS: tuple[Method, ...] = ("krylov", "direct", "multigrid")
+_MULTIGRID_ITERATIONS_PER_DIGIT = 3.7
+_COLD_SOLVES = 4  # before there is a good first guess
+_GAIN = 1.15  # a smaller one is within the error of the model
 
 
 @dataclass(frozen=True)
@@ -21,50 +26,80 @@ class CostModel:
     memory: int
 
     @property
-    def _factor_entries(self) -> float:
-        """Of one triangular factor, after nested dissection."""
+    def is_small(self) -> bool:
+        """Whether a whole factor on each rank beats one that is distributed."""
+        return self.unknowns <= (40_000 if self.dimension == 2 else 2_000)
+
+    @property
+    def has_short_rows(self) -> bool:
+        return self.entries < 18 * self.unknowns
+
+    @property
+    def _fill(self) -> float:
+        """The entries of one triangular factor, after nested dissection."""
         size = self.unknowns
-        fill = 2.6 * size * math.log2(size + 1) if self.dimension == 2 else 9 * size ** (4 / 3)
-        return min(fill + self.entries / 2, size**2)
+        return 3 * size * math.log2(size + 1) if self.dimension == 2 else 12 * size ** (4 / 3)
 
     def fits(self, method: Method) -> bool:
-        needed = _BYTES_PER_FACTOR_ENTRY * self._factor_entries * (1 if self.symmetric else 2)
-        return method != "direct" or needed < self.memory / 2
+        needed = 16 * (self._fill + self.entries) * (1 if self.symmetric else 2)
+        return method != "direct" or needed < self.memory / 3
 
     def setup(self, method: Method) -> float:
-        if method == "direct":
-            return 100 + 0.1 * self._factor_entries**2 / self.unknowns / self.entries + 900 * (self.unknowns > SMALL)
-        return 600 if method == "multigrid" else 100
+        if method != "direct":
+            return 150 if method == "krylov" else 400 if self.dimension == 2 else 800
+        if self.is_small:
+            return 900
+        return 1600 + (0.7 * self.unknowns**2 / self.entries if self.dimension == 3 else 0)
 
-    def solve(self, method: Method, iterations: float) -> float:
-        """`iterations` counts, for a factor, how often it is applied."""
-        if method == "direct":
-            return iterations * (3 + 4 * self._factor_entries / (self.entries + _LATENCY))
-        return 3 + iterations * (8 if method == "multigrid" else 1.35)
+    def iteration(self, method: Method) -> float:
+        """The cost of one iteration, or of one solve with the factor."""
+        if method == "krylov":
+            return 4.8 if self.has_short_rows else 3.3
+        if method == "multigrid":
+            return 8
+        if self.is_small:
+            return 6 + 110 * self.unknowns / self.entries
+        if self.dimension == 2:
+            return 10 + 300 * self.unknowns / self.entries
+        return 12 + 1.25 * self._fill / self.entries
 
 
 class Choice:
     """Starts with Krylov, and changes method once the solves to come would repay the set-up."""
 
     def __init__(self, expected_solves: float) -> None:
-        self.method: Method = "krylov"
         self._expected_solves = expected_solves
-        self._solves = 0
-        self._measured: dict[Method, float] = {}
+        self._per_digit: dict[Method, float] = {}  # as measured
 
-    def iterations_to_risk(self, model: CostModel) -> int:
-        return 2000
+    def review(
+        self, model: CostModel, method: Method, solves: int, cost: float, digits: float, exact: bool
+    ) -> Method:
+        """The method to go on with, after a solve that gained so many digits at this cost.
 
-    def review(self, model: CostModel, cost: float, digits: float) -> Method:
-        """Take note of a solve that gained so many digits, and name the method for the next."""
-        self._solves += 1
-        return self.method
+        `exact` says that the kept matrix is the true one, so that a factor needs no correcting.
+        """
+        digits = max(digits, 1)
+        self._per_digit[method] = (self._per_digit.get(method, cost / digits) + cost / digits) / 2
+        if solves < _COLD_SOLVES:
+            digits *= 0.6
+        remaining = max(self._expected_solves - solves, solves / 2, 1)
 
-    def after_failure(self, model: CostModel) -> Method | None:
-        order: list[Method] = ["direct", "multigrid"]
-        self._measured[self.method] = math.inf
-        for method in order:
-            if method not in self._measured and model.fits(method):
-                self.method = method
-                return method
-        return None
+        def total(other: Method) -> float:
+            setup = 0 if other == method else model.setup(other)
+            each = model.iteration(other)
+            if other in self._per_digit and (other != "direct" or not exact):
+                each = self._per_digit[other] * digits
+            elif other == "direct":
+                each *= 1 if exact else math.ceil(digits / 3)
+            else:
+                each *= _MULTIGRID_ITERATIONS_PER_DIGIT * digits
+            return (setup + remaining * each) * (1 if other == method else _GAIN)
+
+        return min(self._usable(model), key=total, default=method)
+
+    def after_failure(self, model: CostModel, method: Method) -> Method | None:
+        self._per_digit[method] = math.inf
+        return next(iter(self._usable(model)), None)
+
+    def _usable(self, model: CostModel) -> list[Method]:
+        return [x for x in METHODS if model.fits(x) and self._per_digit.get(x) != math.inf]

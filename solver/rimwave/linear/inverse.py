@@ -1,116 +1,156 @@
-"""A PETSc KSP on a matrix that is kept from one solve to the next."""
+"""An approximate inverse that is kept from step to step, and renewed when that pays."""
 
-import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any, Literal
-
-import numpy as np
-from petsc4py import PETSc
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from rimwave.arrays import Floats
-from rimwave.errors import ComputationError, InputError
-from rimwave.linear.matrices import assemble, empty_matrix
-from rimwave.parallel import warn
+from rimwave.errors import InputError
+from rimwave.linear.choice import Choice, CostModel, Method
+from rimwave.linear.options import options_for, options_from_user
+from rimwave.linear.petsc import DivergedError, PetscSolver, SetupError
+from rimwave.parallel import total_memory, warn
 from rimwave.system.operator import Operator
 from rimwave.system.system import System
 
-type Method = Literal["krylov", "multigrid", "direct"]
 
-SMALL = 30_000  # unknowns up to which a whole factor on each rank beats a distributed one
+@dataclass(frozen=True)
+class SolverSettings:
+    method: Method | None = None  # None chooses
+    tolerance: float | None = None  # None ties it to the error of time stepping
+    petsc: dict[str, Any] = field(default_factory=dict)
+    dimension: int = 2  # these two guide the choice
+    expected_solves: float = 100
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIV" in name}
-_serial_numbers = itertools.count()
-
-
-class DivergedError(ComputationError):
-    """PETSc gave up on a linear system."""
+    def for_mass_matrix(self) -> Self:
+        return replace(self, method="krylov", petsc={})
 
 
 class KeptInverse:
-    """Its PETSc objects are made here, once, and destroyed by `close` on all ranks together."""
+    """A solve takes one or more rounds of `apply`, and tells `after_round` how each went.
 
-    def __init__(self, system: System, user_options: Mapping[str, Any]) -> None:
-        self._system = system
-        self._user_options = user_options
-        self._matrix = empty_matrix(system.layout)
-        self._ksp = PETSc.KSP().create(system.comm)
-        self._ksp.setOptionsPrefix(f"rimwave{next(_serial_numbers)}_")
-        sizes = system.layout.size, system.layout.global_size
-        self._vectors = [PETSc.Vec().createMPI(sizes, comm=system.comm) for _ in range(2)]
-        self._checked_options = False
-        self.entries = 0  # of the matrix
+    The matrix is renewed only once extra rounds have cost as much as renewing it. A damping that
+    changes in time therefore needs no matrix addition and no new factor in a step.
+    """
 
-    def rebuild(self, operator: Operator, method: Method) -> None:
-        self._ksp.reset()
-        assemble(self._matrix, operator, self._system.fixed)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
-        self.entries = int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
-        self._ksp.setOperators(self._matrix)
-        with self._options(self._default_options(method, operator.is_symmetric)):
-            self._ksp.setFromOptions()
-            self._ksp.setUp()
-            self.solve(np.zeros(self._system.layout.size), 0.5)  # nested solvers read options late
+    def __init__(self, system: System, settings: SolverSettings) -> None:
+        self.method: Method = settings.method or "krylov"
+        self.solves = self.iterations = self.setups = 0
+        self._system, self._settings = system, settings
+        self._petsc = PetscSolver(system)
+        self._memory = total_memory(system.comm)
+        automatic = settings.method is None and not settings.petsc
+        self._choice = Choice(settings.expected_solves) if automatic else None
+        self._kept: Operator | None = None
+        self._sweep_suffices = self._paused = False
+        self._rounds, self._cost = 0, 0.0  # of the solve under way
+        self._rounds_when_new: list[int] = []
+        self._wasted = 0.0
 
-    def _default_options(self, method: Method, symmetric: bool) -> dict[str, Any]:
-        krylov = {"ksp_type": "cg" if symmetric else "gmres", "ksp_max_it": 2000, "ksp_atol": 0}
-        if "pc_type" in self._user_options or "ksp_type" in self._user_options:
-            return krylov | {"pc_type": "jacobi"}
-        if method == "krylov":
-            return krylov | {"pc_type": "jacobi"} | ({"ksp_norm_type": "natural"} if symmetric else {})
-        if method == "multigrid":
-            return krylov | {"pc_type": "gamg"}
-        factor = {"pc_type": "cholesky" if symmetric else "lu"}
-        if self._system.layout.global_size > SMALL and PETSc.Sys.hasExternalPackage("mumps"):
-            factor |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-        else:
-            factor = {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
-            if self._system.comm.size > 1:
-                factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
-        return {"ksp_type": "preonly"} | factor
+    def is_for(self, matrix: Operator) -> bool:
+        return self._kept is not None and self._kept.terms == matrix.terms
 
-    @contextmanager
-    def _options(self, defaults: dict[str, Any]) -> Iterator[None]:
-        database = PETSc.Options(self._ksp.getOptionsPrefix())
-        options = defaults | dict(self._user_options)
-        try:
-            for name, value in options.items():
-                database[name] = value
-            yield
-            unused = [name for name in self._user_options if not PETSc.Options().used(database.prefix + name)]
-            if unused and not self._checked_options:
-                warn(self._system.comm, f"solver.petsc: PETSc did not use {', '.join(unused)}.")
-            self._checked_options = True
-        except PETSc.Error as error:
-            cause = str(error).strip().rpartition("] ")[2]
-            if self._user_options:
-                raise InputError(f"solver.petsc: PETSc refuses these options: {cause}") from None
-            raise DivergedError(
-                f"PETSc cannot set up the solver: {cause}. Try another solver.method."
-            ) from None
-        finally:
-            for name in options:
-                database.delValue(name)
-
-    def solve(self, rhs: Floats, reduction: float) -> tuple[Floats, int]:
-        """Reduce the residual by this factor, starting from 0. Also counts the iterations."""
-        solution = np.empty_like(rhs)
-        for vector, array in zip(self._vectors, (rhs, solution), strict=True):
-            vector.placeArray(array)
-        try:
-            self._ksp.setTolerances(rtol=reduction)
-            self._ksp.solve(*self._vectors)
-        finally:
-            for vector in self._vectors:
-                vector.resetArray()
-        if (reason := self._ksp.getConvergedReason()) < 0:
-            raise DivergedError(
-                f"a linear solve diverged: PETSc reports {_REASONS.get(reason, reason)} after "
-                f"{self._ksp.getIterationNumber()} iterations. Use a smaller time.step or "
-                'solver.method = "direct", and check any options under [solver.petsc].'
+    def renew(self, matrix: Operator) -> None:
+        system, settings = self._system, self._settings
+        if not self.is_for(matrix):
+            entries = self._petsc.assemble(matrix)
+            self._model = CostModel(
+                system.layout.global_size,
+                entries,
+                settings.dimension,
+                matrix.is_symmetric,
+                self._memory,
             )
-        return solution, self._ksp.getIterationNumber()
+        self._kept, self._rounds_when_new, self._wasted = matrix, [], 0.0
+        self._sweep_suffices, self._rounds = False, 0
+        self.setups += 1
+        if settings.petsc:
+            self._set_up_for_user()
+            return
+        if not self._model.fits(self.method) and self.setups == 1:
+            warn(system.comm, "solver.method: a factor of this size may not fit into memory.")
+        try:
+            self._petsc.set_up(options_for(self.method, self._model, system.comm.size))
+        except DivergedError as error:
+            self._fall_back(matrix, error)
+
+    def _set_up_for_user(self) -> None:
+        given, comm = self._settings.petsc, self._system.comm
+        try:
+            options = options_from_user(given, self._settings.method, self._model, comm.size)
+            unused = [name for name in self._petsc.set_up(options) if name in given]
+        except SetupError as error:
+            raise InputError(
+                f"solver.petsc: PETSc says '{error.cause}'. Mend the options."
+            ) from None
+        if unused and self.setups == 1:
+            warn(comm, f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
+
+    def apply(self, matrix: Operator, residual: Floats, reduction: float) -> Floats:
+        if self._kept is None:
+            self.renew(matrix)
+        if self._sweep_suffices:  # KSP would spend a product on a check that follows anyway
+            correction, iterations, converged = self._petsc.sweep(residual), 1, True
+        else:
+            try:
+                outcome = self._petsc.solve(residual, reduction, not self._settings.petsc)
+            except DivergedError as error:
+                self._fall_back(matrix, error)
+                return self.apply(matrix, residual, reduction)
+            correction, iterations, converged = outcome
+            self._sweep_suffices = iterations <= 2 and not self._settings.petsc
+        self.iterations += iterations
+        self._paused = not converged
+        self._rounds += converged
+        self._cost += iterations * self._model.iteration(self.method)
+        return correction
+
+    def after_round(self, matrix: Operator, factor: float, gained: float, needed: float) -> bool:
+        """React to a round that left this factor of the residual, and the solve unfinished.
+
+        So far it has `gained` some of the `needed` digits. False if nothing more can be done.
+        """
+        if self._paused:
+            cost = self._cost * needed / max(gained, 0.01)
+            if not self._reconsider(matrix, cost, needed) and factor > 0.98:
+                self._fall_back(matrix, DivergedError("its residual does not fall"))
+        elif (
+            self._sweep_suffices and self.method != "direct" and (self._rounds > 1 or factor > 0.1)
+        ):
+            self._sweep_suffices = False
+        elif factor > 0.3 and not self.is_for(matrix):
+            self.renew(matrix)
+        elif factor > 0.9 and self._rounds > 2:
+            return False
+        return True
+
+    def after_solve(self, matrix: Operator, digits: float) -> None:
+        rounds, cost = self._rounds, self._cost
+        self._rounds, self._cost = 0, 0.0
+        self.solves += 1
+        if len(self._rounds_when_new) < 2:
+            self._rounds_when_new.append(rounds)
+        extra_rounds = max(rounds - max(self._rounds_when_new), 0)
+        self._wasted += extra_rounds * self._model.iteration(self.method)
+        worn_out = self._wasted > 150 + self._model.setup(self.method) and not self.is_for(matrix)
+        if not self._reconsider(matrix, cost, digits) and worn_out:
+            self.renew(matrix)
+
+    def _reconsider(self, matrix: Operator, cost: float, digits: float) -> bool:
+        if self._choice is None:
+            return False
+        method, exact = self.method, self.is_for(matrix)
+        self.method = self._choice.review(self._model, method, self.solves, cost, digits, exact)
+        if self.method != method:
+            self._cost = 0.0
+            self.renew(matrix)
+        return self.method != method
+
+    def _fall_back(self, matrix: Operator, error: DivergedError) -> None:
+        other = self._choice.after_failure(self._model, self.method) if self._choice else None
+        if other is None:
+            raise error
+        self.method = other
+        self.renew(matrix)
 
     def close(self) -> None:
-        for handle in (self._ksp, self._matrix, *self._vectors):
-            handle.destroy()
+        self._petsc.close()

@@ -30,10 +30,12 @@ def assemble(matrix: Any, operator: Operator, fixed: Indices) -> None:
     if is_fixed.any():
         local.data[(is_fixed[rows] | is_fixed[local.indices]) & (rows != local.indices)] = 0
     columns = numbers.astype(PETSc.IntType)[local.indices]
-    local = sparse.csr_array((local.data, columns, local.indptr), (len(numbers), layout.global_size))
+    local = sparse.csr_array(
+        (local.data, columns, local.indptr), (len(numbers), layout.global_size)
+    )
 
     # The rows of ghosts go to their owners.
-    parcels = [None] * layout.comm.size
+    parcels: list[Any] = [None] * layout.comm.size
     for link in layout.halo.links:
         parcels[link.rank] = local[link.ghosts]
     parcels = layout.comm.alltoall(parcels)

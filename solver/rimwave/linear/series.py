@@ -44,11 +44,12 @@ class Extrapolation:
 class Series:
     """The solutions x of one equation A x = b over the steps, and the products A x."""
 
-    def __init__(self, size: int, loosest: float) -> None:
+    def __init__(self, size: int, global_size: int) -> None:
         self.solutions = Extrapolation(size)
         self.products = Extrapolation(size)
         self.goal = 0.0  # the residual to reach
-        self._loosest = loosest
+        # On a small mesh two more digits cost little, and make restarts all but exact.
+        self._loosest = 2e-8 if global_size > 100_000 else 1e-10
         self._size = self._change = 0.0
         self._solves_to_review = 0
 

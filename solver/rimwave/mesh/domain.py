@@ -53,7 +53,9 @@ class Domain:
     @cached_property
     def cell_facets(self) -> Indices:
         facets = self.mesh.topology.connectivity(self.dimension, self.dimension - 1).array
-        return facets.reshape(-1, self.dimension + 1 if self.cell.is_simplex else 2 * self.dimension)
+        return facets.reshape(
+            -1, self.dimension + 1 if self.cell.is_simplex else 2 * self.dimension
+        )
 
     @cached_property
     def boundary(self) -> Indices:
@@ -82,7 +84,7 @@ class Domain:
             if interior := self.count(dimension, np.setdiff1d(group.members, self.boundary)):
                 raise InputError(
                     f"{key}: {interior} facets of the group {group} are interior, with cells on "
-                    "both sides. A boundary condition holds only on the exterior: name another group."
+                    "both sides. A boundary condition holds on the exterior: name another group."
                 )
         return np.unique(np.concatenate([group.members for group in groups]))
 
@@ -139,7 +141,7 @@ def _distribute_group(domain: Domain, plain: PlainMesh, group: PlainGroup) -> Gr
     comm, mesh = domain.comm, domain.mesh
     given = comm.allreduce(len(group.corners))
     if group.dimension == domain.dimension and given == comm.allreduce(len(plain.cells)):
-        members = np.arange(len(domain.cell_ids), dtype=np.int32)
+        members: Indices = np.arange(len(domain.cell_ids), dtype=np.int32)
     else:
         corners = np.array(group.corners[(group.corners >= 0).all(axis=1)], dtype=np.int64)
         vertices, _ = dolfinx.cpp.io.distribute_entity_data(

@@ -86,7 +86,9 @@ def _checked(content: bytes) -> tuple[bytes, float]:
         raise InputError("the file is empty. Export the mesh again.")
     header = re.search(rb"\$MeshFormat\s+(\d(\.\d)?)", content[:10_000])
     if not header:
-        raise InputError("it does not begin with $MeshFormat. Export it from Gmsh as MSH 4.1 or 2.2.")
+        raise InputError(
+            "it does not begin with $MeshFormat. Export it from Gmsh as MSH 4.1 or 2.2."
+        )
     last = re.search(rb"\$End(\w+)$", content.rstrip()[-100:])
     closed = last and re.search(rb"\$%b\s" % last[1], content)
     if not closed or b"$EndElements" not in content:

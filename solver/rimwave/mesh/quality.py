@@ -73,7 +73,9 @@ def quality(domain: Domain) -> Quality:
 def measure(domain: Domain, dimension: int, entities: Indices) -> float:
     """The total length, area or volume of some cells or facets."""
     is_facets = dimension < domain.dimension
-    cell = ReferenceCell(FACET_OF[domain.cell.name], domain.cell.order) if is_facets else domain.cell
+    cell = (
+        ReferenceCell(FACET_OF[domain.cell.name], domain.cell.order) if is_facets else domain.cell
+    )
     owned = entities[entities < domain.mesh.topology.index_map(dimension).size_local]
     domain.mesh.topology.create_entity_permutations()
     domain.mesh.topology.create_connectivity(dimension, domain.dimension)

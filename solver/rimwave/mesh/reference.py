@@ -5,6 +5,7 @@ from functools import cache, cached_property
 from typing import Any
 
 import basix
+import dolfinx
 import numpy as np
 
 from rimwave.arrays import Floats, Indices
@@ -45,6 +46,12 @@ class ReferenceCell:
     @cached_property
     def nodes(self) -> Floats:
         return self.element.points
+
+    @property
+    def vtk_places(self) -> Indices:
+        """For each node, its place in VTK's order, which is also XDMF's."""
+        cell_type = dolfinx.mesh.to_type(self.name)
+        return np.array(dolfinx.cpp.io.perm_vtk(cell_type, len(self.nodes)), dtype=int)
 
     def shape_functions(self, points: Floats) -> Floats:
         """Their values, as [point, node]."""

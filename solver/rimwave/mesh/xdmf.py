@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-import dolfinx
 import h5py
 import numpy as np
 
@@ -26,12 +25,6 @@ class _Grid:
     cells: Indices
     tags: Indices | None
     geometry: ElementTree.Element | None
-
-
-def vtk_to_basix(cell: ReferenceCell) -> Indices:
-    """For each of Basix's nodes, its place in VTK's order, which is also XDMF's."""
-    cell_type = dolfinx.mesh.to_type(cell.name)
-    return np.array(dolfinx.cpp.io.perm_vtk(cell_type, len(cell.nodes)), dtype=int)
 
 
 def read_xdmf(comm: Comm, path: Path, facet_path: Path | None) -> PlainMesh:
@@ -85,7 +78,7 @@ def _grids(comm: Comm, path: Path) -> list[_Grid]:
         tags = _read_slice(comm, attributes[0], path).astype(int).ravel() if attributes else None
         if tags is not None and len(tags) != len(cells):
             tags = None  # a vector field, not groups
-        cells = cells[:, vtk_to_basix(cell)]
+        cells = cells[:, cell.vtk_places]
         grids.append(_Grid(grid.get("Name", ""), cell, cells, tags, grid.find("Geometry")))
     return grids
 
@@ -125,7 +118,7 @@ def write_xdmf(mesh: PlainMesh, path: Path) -> None:
             kind = "PolyLine" if cell.dimension == 1 else cell.name.title()
             count = str(len(cell.nodes))
             kind += f"_{count}" if cell.order > 1 else ""
-            in_vtk_order = cells[:, np.argsort(vtk_to_basix(cell))]
+            in_vtk_order = cells[:, np.argsort(cell.vtk_places)]
             add(grid, "Topology", in_vtk_order, TopologyType=kind, NodesPerElement=count)
             return grid
 

@@ -1,5 +1,7 @@
 """The solution at named points."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from rimwave.arrays import Floats, Indices
@@ -10,6 +12,8 @@ from rimwave.system.sampling import coordinates_of, sample, sample_named
 
 class Probes:
     """Every point has u. One on an acoustic wall has w as well."""
+
+    RATE_OF: ClassVar = {"u": "v", "w": "w_t"}
 
     def __init__(self, problem: Problem, points: dict[str, list[float]]) -> None:
         self._layout = layout = problem.layout
@@ -44,6 +48,8 @@ class Probes:
 
     def values(self, u: Floats, v: Floats) -> dict[str, dict[str, float]]:
         result: dict[str, dict[str, float]] = {}
-        for (name, field), value, rate in zip(self.columns, self.read(u), self.read(v), strict=True):
-            result.setdefault(name, {}).update({field: value, "v" if field == "u" else "w_t": rate})
+        for (name, field), value, rate in zip(
+            self.columns, self.read(u), self.read(v), strict=True
+        ):
+            result.setdefault(name, {}).update({field: value, self.RATE_OF[field]: rate})
         return result

@@ -43,7 +43,9 @@ class FixedSteps:
 
     def advance(self, state: State, stop: float) -> State:
         t = (math.floor(state.t / self.step + 2 * SLIVER) + 1) * self.step
-        return _step_to(self._scheme, state, stop if t > stop - SLIVER * self.step else t, self.step)
+        return _step_to(
+            self._scheme, state, stop if t > stop - SLIVER * self.step else t, self.step
+        )
 
 
 class StepUnderflowError(ComputationError):
@@ -68,8 +70,8 @@ class AdaptiveSteps:
         self._smoother = smoother
         self._tolerance = tolerance
         self._end = end
-        self._longest = min(end / 4, limit)
-        self.step = min(end / 20, limit)
+        self._longest = min(end / 2, limit)
+        self.step = min(end / 4, limit)
         self.scale = 0.0
 
     def advance(self, state: State, stop: float) -> State:

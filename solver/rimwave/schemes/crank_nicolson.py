@@ -18,6 +18,8 @@ class CrankNicolson(HalfStepScheme):
     Order 2, A-stable. Jiao, Li and Zhao, arXiv:2410.20784, appendix A.
     """
 
+    needs_damping_at_start = True
+
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
         self._halves = Extrapolation(system.layout.size)

@@ -46,11 +46,13 @@ class GrowthWatch:
         self._t, self._peak, self._record = state.t, peak, max(peak, self._record)
         self.resolved = not (self.running_away and gain > math.log(2))
         accelerating = 0 < self._rates[0] < self._rates[1] < self._rates[2]
-        return not (self.running_away and accelerating and self._run_up > 10 and gain > math.log(10))
+        return not (
+            self.running_away and accelerating and self._run_up > 10 and gain > math.log(10)
+        )
 
     def blow_up(self, last_good: State) -> BlowUpError:
         return BlowUpError(
-            f"the solution blows up near t = {self._t:.6g}, where |u| has reached {self._peak:.3g}. "
+            f"the solution blows up near t = {self._t:.6g}, where |u| reaches {self._peak:.3g}. "
             f"The last good state is that of t = {last_good.t:.6g}. If that time moves when "
             "time.step is halved, the step is too large for the source; otherwise the blow-up is "
             "the equation's own, and time.end must come before it."

@@ -4,7 +4,7 @@ from rimwave.schemes.state import State
 
 
 class Leapfrog(HalfStepScheme):
-    """Störmer-Verlet, with the damping implicit at the midpoint. With lumped mass it solves nothing.
+    """Störmer-Verlet, with the damping implicit at the midpoint. Explicit if the mass is lumped.
 
     Order 2. Stable while τ ω ≤ 2 for the highest frequency ω, whatever the damping.
     """

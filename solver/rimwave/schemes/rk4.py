@@ -17,6 +17,7 @@ class RungeKutta4(Scheme):
 
     order = 4
     solves_per_step = 4
+    needs_damping_at_start = True
 
     def step(self, state: State, tau: float) -> State:
         system = self.system

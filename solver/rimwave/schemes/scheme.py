@@ -14,8 +14,11 @@ class Scheme(ABC):
 
     order: ClassVar[int]
     solves_per_step: ClassVar[int] = 1  # roughly; it guides the choice of linear solver
+    needs_damping_at_start: ClassVar[bool] = False
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
+        if self.needs_damping_at_start:
+            system.check_damping_at_start()
         self.system = system
         self.solver = solver
 

@@ -8,6 +8,8 @@ class VanillaImex(HalfStepScheme):
     Order 2. The mesh does not limit its step. Jiao, Li and Zhao, arXiv:2410.20784, section 3.2.
     """
 
+    needs_damping_at_start = True
+
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau)

@@ -31,7 +31,7 @@ class Datum:
     def __call__(self, **variables: float | Floats) -> Floats:
         return self._evaluate(**variables)
 
-    def checked(self, sign: Sign = "any", **variables: float | Floats) -> Floats:
+    def checked(self, sign: Sign = "any", /, **variables: float | Floats) -> Floats:
         values = self(**variables)
         if (bad := ~np.isfinite(values)).any():
             raise InputError(

@@ -37,7 +37,9 @@ class Layout:
         def both_fields(nodes: Indices) -> Indices:
             return np.r_[nodes + self._u_start, self._w_places[nodes[on_wall[nodes]]]]
 
-        links = [Link(x.rank, both_fields(x.shared), both_fields(x.ghosts)) for x in node_halo.links]
+        links = [
+            Link(x.rank, both_fields(x.shared), both_fields(x.ghosts)) for x in node_halo.links
+        ]
         self.halo = Halo(self.comm, links)
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
 

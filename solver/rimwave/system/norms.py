@@ -33,7 +33,9 @@ class Distance:
 
     def squares(self, t: float, u: Floats, v: Floats) -> Floats:
         """The squared H¹ error of u and the squared L² error of v."""
-        return np.array([self._square(t, u, self._displacement), self._square(t, v, self._velocity)])
+        return np.array(
+            [self._square(t, u, self._displacement), self._square(t, v, self._velocity)]
+        )
 
     def _square(self, t: float, values: Floats, exact: list[Datum]) -> float:
         comm = self._rule.region.comm

@@ -31,8 +31,7 @@ class Block:
     @cached_property
     def main_diagonal(self) -> Floats:
         """Zero for a block that couples one field to the other."""
-        coupling = not isinstance(self.rows, slice) and not np.array_equal(self.rows, self.columns)
-        return self.matrix.diagonal() * (not coupling)
+        return self.matrix.diagonal() * np.all(self.rows == self.columns)
 
     def product(self, values: Floats) -> Floats:
         return self.main_diagonal * values if self.diagonal else self.matrix @ values

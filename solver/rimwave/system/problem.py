@@ -54,7 +54,9 @@ class Problem:
         case, exact = self.case, self.case.exact
         for formula in (case.initial.w, case.initial.w_t, exact and exact.w):
             if formula and formula.expression is not ZERO and not self.walls:
-                raise InputError(f"{formula.key} needs an acoustic boundary. Add one, or remove it.")
+                raise InputError(
+                    f"{formula.key} needs an acoustic boundary. Add one, or remove it."
+                )
         if exact is None:
             return {}
         w = exact.w or (exact.u if exact.manufacture else None)
@@ -92,6 +94,11 @@ class Problem:
         w = np.zeros(self.space.whole.size)
         w[walls] = local[self.layout.w(walls)]
         return local[self.layout.u(slice(None))], w
+
+    def nodal_fields(self, u: Floats, v: Floats) -> dict[str, Floats]:
+        """u and v by name, and w and w_t if there are acoustic walls."""
+        fields = dict(zip(("u", "w", "v", "w_t"), (*self.nodal(u), *self.nodal(v)), strict=True))
+        return fields if self.walls else {name: fields[name] for name in ("u", "v")}
 
     def vector(self, u: Floats, w: Floats) -> Floats:
         """The inverse of `nodal`. Values at this rank's own nodes suffice."""

@@ -43,8 +43,6 @@ class System:
 
     def damping(self, t: float) -> Operator:
         """B(t)."""
-        if t == 0:
-            self._check_damping_at_start()
         terms = (Operator(self.layout, dict([term.at(t)])) for term in self._damping)
         return sum(terms, Operator(self.layout))
 
@@ -81,7 +79,7 @@ class System:
                 for datum in data + damping:
                     datum.checked(t=time)
 
-    def _check_damping_at_start(self) -> None:
+    def check_damping_at_start(self) -> None:
         try:
             with together(self.comm):
                 for datum in (datum for term in self._damping for datum in term.data):

@@ -90,7 +90,12 @@ class NodalSource:
     """f(t, x, u, w) interpolated at a region's nodes, times the region's mass matrix."""
 
     def __init__(
-        self, key: str, source: Expression, points: Points, mass: Block, fields: dict[str, Selection]
+        self,
+        key: str,
+        source: Expression,
+        points: Points,
+        mass: Block,
+        fields: dict[str, Selection],
     ) -> None:
         self.source = Datum(key, source, points)
         self.data: list[Datum] = [] if source.variables & fields.keys() else [self.source]

@@ -1,0 +1,3 @@
+from rimwave.cli import main
+
+main()

@@ -1,0 +1,121 @@
+"""What the commands print."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from rimwave.cli.job import is_first_process, on_a_terminal, say
+
+if TYPE_CHECKING:
+    from rimwave.simulation import Observer, Simulation
+    from rimwave.studies.converge import Level
+    from rimwave.studies.survey import Survey
+
+
+class _LogLines:
+    """A line at each tenth of the run, and at least one a minute."""
+
+    def __init__(self) -> None:
+        self._tenths = -1
+        self._started = self._printed = time.monotonic()
+
+    def __call__(self, simulation: "Simulation") -> None:
+        now, end = time.monotonic(), simulation.case.time.end
+        if self._tenths < 0:
+            say(_headline(simulation))
+        tenths = int(10 * simulation.t / end + 1e-9)
+        if tenths > self._tenths >= 0 or now > self._printed + 60:
+            say(
+                f"{simulation.t / end:4.0%}  t = {simulation.t:<10.6g} step {simulation.steps:<8} "
+                f"{now - self._started:.1f} s"
+            )
+            self._printed = now
+        self._tenths = tenths
+
+
+def _headline(simulation: "Simulation") -> str:
+    case, ranks = simulation.case, simulation.comm.size
+    stepping = f"step {simulation.step_size:g}"
+    stepping = f"tolerance {case.time.tolerance:g}" if case.time.tolerance else stepping
+    return (
+        f"{case.name}: {simulation.dofs:,} unknowns on {ranks} rank{'s' * (ranks > 1)}, "
+        f"{case.time.scheme}, {stepping}"
+    )
+
+
+@contextmanager
+def progress() -> Iterator["Observer"]:
+    if not (on_a_terminal() and is_first_process()):
+        yield _LogLines()
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True, force_terminal=True), transient=True) as bar:
+        task = bar.add_task("setting up", total=None)
+
+        def show(simulation: "Simulation") -> None:
+            if bar.tasks[0].total is None:
+                bar.console.out(_headline(simulation), highlight=False)
+            end, t = simulation.case.time.end, simulation.t
+            bar.update(task, description=f"t = {t:<9.4g}", total=end, completed=t)
+
+        yield show
+
+
+def _number(value: float | None, style: str) -> str:
+    return "-" if value is None else format(value, style)
+
+
+def show_summary(summary: dict[str, Any]) -> None:
+    seconds = summary["seconds"]
+    say(
+        f"{summary['status']} at t = {summary['time']:g} after {summary['steps']} steps "
+        f"({seconds['setup']:.1f} s set-up, {seconds['stepping']:.1f} s stepping)"
+    )
+    if summary["error"] is not None:
+        say(f"  error   {summary['error']:.4e}")
+    say(f"  energy  {summary['energy']:.8g}")
+    for name, values in summary["probes"].items():
+        say(f"  {name}: " + ", ".join(f"{field} = {value:.6g}" for field, value in values.items()))
+
+
+def show_level(level: "Level") -> None:
+    say(
+        f"{level.step:<12.6g}{level.size:<12.6g}{level.dofs:>10}{_number(level.error, '.4e'):>13}"
+        f"{_number(level.order, '.2f'):>8}{level.seconds:>10.1f}"
+    )
+
+
+LEVEL_HEADER = f"{'step':<12}{'size':<12}{'dofs':>10}{'error':>13}{'order':>8}{'seconds':>10}"
+
+
+def show_sweep_row(keys: list[str], row: dict[str, Any], kept: bool) -> None:
+    values = " ".join(f"{key}={row[key]}" for key in keys)
+    found = [f"{name} {row[name]:.6g}" for name in ("error", "energy") if row[name] is not None]
+    outcome = row["message"] or ", ".join(found)
+    say(f"{values}: {row['status']}{' earlier, skipped' * kept}; {outcome}")
+
+
+def show_survey(survey: "Survey") -> None:
+    quality = survey.quality
+    inside, outside = ("area", "length") if len(survey.extent) == 2 else ("volume", "area")
+    extent = " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in survey.extent)
+    say(
+        f"cells     {survey.cells} ({survey.cell}, order {survey.order})\n"
+        f"nodes     {survey.nodes}\n"
+        f"extent    {extent}\n"
+        f"{inside:<10}{survey.volume:.10g}\n"
+        f"boundary  {outside} {survey.boundary:.10g}\n"
+        f"edges     {quality.shortest_edge:.4g} to {quality.longest_edge:.4g}, "
+        f"mean {quality.mean_edge:.4g}\n"
+        f"quality   worst aspect ratio {quality.worst_aspect:.3g}, "
+        f"worst Jacobian ratio {quality.worst_jacobian:.3g} (1 is best for both)"
+    )
+    say("groups" if survey.groups else "groups    none; conditions hold on the whole boundary")
+    for group in survey.groups:
+        say(
+            f"  {group.number:>4}  {group.name or '(unnamed)':<20} {group.kind:<16}"
+            f"{group.elements:>9} elements, measure {group.measure:.6g}"
+        )

@@ -1,0 +1,88 @@
+"""The life of a command: starting ranks, and ending all of them with one message."""
+
+import logging
+import os
+import sys
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rimwave.errors import InputError, RimwaveError
+from rimwave.machine import LAUNCHER_RANKS, LAUNCHER_SIZES, mpi_launcher
+
+_LAUNCHED = "RIMWAVE_LAUNCHED"
+
+
+def is_first_process() -> bool:
+    if "mpi4py.MPI" in sys.modules and (world := sys.modules["mpi4py.MPI"].COMM_WORLD).size > 1:
+        return bool(world.rank == 0)
+    in_a_launch = any(os.environ.get(name, "1") != "1" for name in LAUNCHER_SIZES)
+    ranks = [os.environ[name] for name in LAUNCHER_RANKS if name in os.environ]
+    return not (in_a_launch and ranks and ranks[0] != "0")
+
+
+def say(text: str) -> None:
+    if is_first_process():
+        print(text, flush=True)
+
+
+def _launch(ranks: int) -> None:
+    """Become the launcher, so that signals and the exit status pass through nothing of ours."""
+    if any(os.environ.get(name, "1") != "1" for name in LAUNCHER_SIZES):
+        raise InputError("-n starts a launcher, and one is running already. Drop one of the two.")
+    if (launcher := mpi_launcher()) is None:
+        raise InputError("-n needs mpiexec, which is not in this environment or on PATH. Add it.")
+    # The ranks write to pipes, and cannot see for themselves whether a person is watching.
+    environment = os.environ | {_LAUNCHED: "terminal" if sys.stderr.isatty() else "log"}
+    command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", "rimwave", *sys.argv[1:]]
+    os.execve(launcher, command, environment)
+
+
+def on_a_terminal() -> bool:
+    return sys.stderr.isatty() or os.environ.get(_LAUNCHED) == "terminal"
+
+
+@contextmanager
+def reported() -> Iterator[None]:
+    """Turn a failure into a message and an exit status."""
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("warning: %(message)s"))
+    handler.addFilter(lambda record: is_first_process())
+    logging.getLogger("rimwave").handlers = [handler]
+    try:
+        yield
+    except Exception as error:
+        status = error.exit_status if isinstance(error, RimwaveError) else 1
+        message = _message(error)
+
+        def report() -> None:
+            print(f"error: {message}", file=sys.stderr, flush=True)
+
+        if "rimwave.parallel" in sys.modules and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1:
+            sys.modules["rimwave.parallel"].fail_once(report, status)
+        elif is_first_process():
+            report()
+        sys.exit(status)
+
+
+def _message(error: Exception) -> str:
+    if isinstance(error, RimwaveError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory. Use a coarser mesh, solver.method = 'krylov', or more nodes."
+    if isinstance(error, ModuleNotFoundError) and error.name in ("dolfinx", "petsc4py"):
+        return f"{error.name} is not installed. See docs/install.md for your system."
+    trace = "".join(traceback.format_exception(error))
+    return f"this is a fault in rimwave. Please report it with the case and these lines:\n{trace}"
+
+
+@contextmanager
+def parallel_job(ranks: int | None) -> Iterator[None]:
+    with reported():
+        if ranks and ranks > 1 and _LAUNCHED not in os.environ:
+            _launch(ranks)
+        from rimwave.parallel import failure_channel, refuse_foreign_launcher
+
+        failure_channel()
+        refuse_foreign_launcher()
+        yield

@@ -1,0 +1,76 @@
+"""The options that commands share, and their values."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from rimwave.errors import InputError
+
+if TYPE_CHECKING:
+    from rimwave.case.model import Case
+
+CaseFile = Annotated[Path, Argument(metavar="CASE", help="A TOML case file.", show_default=False)]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key, as in time.step=0.01. Repeatable."),
+]
+OutputFolder = Annotated[
+    Path | None,
+    Option("--output", "-o", metavar="DIR", help="Default: results/CASE, or a numbered sibling."),
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results in the folder.")]
+Ranks = Annotated[int | None, Option("-n", "--ranks", min=1, help="Start so many MPI ranks.")]
+WallTime = Annotated[
+    str | None,
+    Option(metavar="TIME", help="Checkpoint and stop within 90 (seconds), 45m, 2h or 01:30:00."),
+]
+
+
+def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -> "Case":
+    from rimwave.case.model import Case
+    from rimwave.case.settings import parse_value, split_setting
+    from rimwave.case.text import read_tables
+    from rimwave.parallel import WORLD, on_root
+
+    def read() -> tuple[Path, dict[str, Any]]:
+        found = path if path.exists() else Path(str(path).replace("\\", "/"))
+        if mesh_only and found.suffix.lower() in (".msh", ".geo", ".xdmf"):
+            return found, {"mesh": {"file": found.name}}
+        return found, read_tables(found)
+
+    found, tables = on_root(WORLD, read)
+    if mesh_only and "time" not in map(str.lower, tables):
+        tables["time"] = {"end": 1, "step": 1}  # never used
+    changes = {key: parse_value(value) for key, value in map(split_setting, settings or [])}
+    return Case.from_dict(tables, changes, folder=found.parent, name=found.stem)
+
+
+def swept_values(options: list[str]) -> dict[str, list[Any]]:
+    from rimwave.case.settings import parse_value, split_setting
+
+    result = {}
+    for key, text in map(split_setting, options):
+        values, depth = [""], 0
+        for character in text:  # commas inside brackets belong to a value
+            depth += (character in "([{") - (character in ")]}")
+            if character == "," and depth == 0:
+                values.append("")
+            else:
+                values[-1] += character
+        if key in result:
+            raise InputError(f"--over names {key} twice. List all its values in one option.")
+        result[key] = [parse_value(value.strip()) for value in values if value.strip()]
+    return result
+
+
+def seconds(text: str | None) -> float | None:
+    if text is None:
+        return None
+    if simple := re.fullmatch(r"(\d+\.?\d*|\.\d+) *([smhd]?)", text.strip().lower()):
+        return float(simple[1]) * {"m": 60, "h": 3600, "d": 86400}.get(simple[2], 1)
+    if clock := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text.strip()):  # as Slurm's
+        days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
+        return ((days * 24 + hours) * 60 + minutes) * 60 + rest
+    raise InputError(f"--wall-time {text} is no duration. Write 90 (seconds), 45m, 2h or 01:30:00.")

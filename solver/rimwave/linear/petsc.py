@@ -1,0 +1,114 @@
+"""A PETSc matrix and its KSP, on NumPy arrays."""
+
+import itertools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from rimwave.arrays import Floats
+from rimwave.errors import ComputationError
+from rimwave.linear.matrices import assemble, empty_matrix
+from rimwave.system.operator import Operator
+from rimwave.system.system import System
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIV" in name}
+_serial_numbers = itertools.count()
+
+
+class DivergedError(ComputationError):
+    """A linear system was not solved."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"a linear solve diverged: {cause}. Use a smaller time.step or another solver.method, "
+            "and check any options under [solver.petsc]."
+        )
+
+
+class SetupError(DivergedError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"PETSc cannot set it up ({cause})")
+        self.cause = cause
+
+
+class Outcome(NamedTuple):
+    solution: Floats
+    iterations: int
+    converged: bool
+
+
+class PetscSolver:
+    """Its PETSc objects are made here, once, and destroyed by `close` on all ranks together."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._matrix = empty_matrix(system.layout)
+        self._ksp = PETSc.KSP().create(system.comm)
+        self._ksp.setOptionsPrefix(f"rimwave{next(_serial_numbers)}_")
+        self._preconditioner = self._ksp.getPC()
+        sizes = system.layout.size, system.layout.global_size
+        self._vectors = [PETSc.Vec().createMPI(sizes, comm=system.comm) for _ in range(2)]
+
+    def assemble(self, operator: Operator) -> int:
+        """Returns the number of entries."""
+        self._ksp.reset()
+        assemble(self._matrix, operator, self._system.fixed)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
+        return int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+
+    def set_up(self, options: dict[str, Any]) -> list[str]:
+        """Returns the options that PETSc did not use."""
+        database, prefix = PETSc.Options(), self._ksp.getOptionsPrefix()
+        options = {"ksp_atol": 0} | options
+        try:
+            for name, value in options.items():
+                database[prefix + name] = value
+            self._ksp.reset()
+            self._preconditioner.setType("none")  # or it would keep its earlier settings
+            self._ksp.setOperators(self._matrix)
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+            self._preconditioner.setUpOnBlocks()
+            return [name for name in options if not database.used(prefix + name)]
+        except PETSc.Error as error:
+            raise SetupError(str(error).strip().rpartition("] ")[2]) from None
+        finally:
+            for name in options:
+                database.delValue(prefix + name)
+
+    @contextmanager
+    def _placed(self, rhs: Floats) -> Iterator[Floats]:
+        solution = np.empty_like(rhs)
+        for vector, array in zip(self._vectors, (rhs, solution), strict=True):
+            vector.placeArray(array)
+        try:
+            yield solution
+        except PETSc.Error as error:
+            raise SetupError(str(error).strip().rpartition("] ")[2]) from None
+        finally:
+            for vector in self._vectors:
+                vector.resetArray()
+
+    def sweep(self, rhs: Floats) -> Floats:
+        """Apply the preconditioner alone. The caller checks the result."""
+        with self._placed(rhs) as solution:
+            self._preconditioner.apply(*self._vectors)
+        return solution
+
+    def solve(self, rhs: Floats, reduction: float, may_pause: bool) -> Outcome:
+        """Reduce the residual by a factor, from 0. With `may_pause`, iterations may run out."""
+        with self._placed(rhs) as solution:
+            self._ksp.setTolerances(rtol=reduction)
+            self._ksp.solve(*self._vectors)
+        reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
+        if reason < 0 and not (may_pause and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
+            name = _REASONS.get(reason, reason)
+            raise DivergedError(f"PETSc reports {name} after {iterations} iterations")
+        return Outcome(solution, iterations, reason > 0)
+
+    def close(self) -> None:
+        for handle in (self._preconditioner, self._ksp, self._matrix, *self._vectors):
+            handle.destroy()

@@ -1,0 +1,147 @@
+"""Checkpoints: NumPy archives that any number of ranks can go on from."""
+
+import hashlib
+import json
+import zipfile
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rimwave.arrays import Floats
+from rimwave.case.formula import Formula
+from rimwave.case.model import Case, leaves
+from rimwave.errors import InputError
+from rimwave.output.folder import Folder
+from rimwave.output.gather import Gatherer
+from rimwave.parallel import Comm, on_root
+from rimwave.schemes.state import Progress, State
+from rimwave.system.problem import Problem
+
+CHECKPOINT = "checkpoint.npz"
+CHECKPOINT_FORMAT = 1
+_MAY_CHANGE = ("output.", "solver.", "time.end", "format", "mesh.file", "mesh.facet_file")
+
+
+def mesh_digest(case: Case) -> str:
+    """Of the files that the case names for its mesh. They may move, but not change."""
+    digest = hashlib.sha256()
+    for name in filter(None, (case.mesh.file, case.mesh.facet_file)):
+        if (path := case.path_to(name)).is_file():
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+class Checkpoints:
+    def __init__(self, problem: Problem, gatherer: Gatherer, folder: Folder) -> None:
+        self._problem, self._gatherer, self._folder = problem, gatherer, folder
+        self._comm = problem.space.comm
+        self._digest = on_root(self._comm, lambda: mesh_digest(problem.case))
+        self._points = gatherer.gather(problem.space.whole.coordinates)
+
+    def write(self, state: State, progress: Progress) -> None:
+        nodal = self._problem.nodal_fields(state.u, state.v)
+        arrays: dict[str, Any] = {name: self._gatherer.gather(x) for name, x in nodal.items()}
+        header = {
+            "format": CHECKPOINT_FORMAT,
+            "case": self._problem.case.to_dict(),
+            "mesh_digest": self._digest,
+            "progress": asdict(progress),
+        }
+
+        def write_file() -> None:
+            with self._folder.replacing(CHECKPOINT) as file:
+                np.savez(file, header=json.dumps(header), points=self._points, **arrays)
+
+        on_root(self._comm, write_file)
+
+    def vectors(self, stored: "Stored") -> tuple[Floats, Floats]:
+        """The stored u and v, as this rank's vectors."""
+
+        def check_mesh() -> None:
+            points = stored.arrays["points"]
+            same = points.shape == self._points.shape
+            if not same or np.abs(points - self._points).max() > 1e-9 * np.ptp(points):
+                raise InputError(
+                    "cannot resume: the mesh has changed since the checkpoint, perhaps with "
+                    "another version of Gmsh. Restore it, or start afresh with --overwrite."
+                )
+
+        on_root(self._comm, check_mesh)
+        absent = np.zeros(len(self._points))
+        u, w, v, w_t = (
+            self._gatherer.scatter(stored.arrays.get(name, absent))
+            for name in ("u", "w", "v", "w_t")
+        )
+        return self._problem.vector(u, w), self._problem.vector(v, w_t)
+
+
+@dataclass(frozen=True)
+class Stored:
+    progress: Progress
+    arrays: dict[str, Floats]  # on rank 0
+
+
+def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
+    """The folder's checkpoint, if it has one. It must be of this problem."""
+    arrays: dict[str, Floats] = {}
+
+    def read() -> Progress | None:
+        path = folder.path / CHECKPOINT
+        if not path.exists():
+            return None
+        header = _load(path, arrays)
+        progress = Progress(**header["progress"])
+        changes = _changes(Case.from_dict(header["case"]), case)
+        if header["mesh_digest"] != mesh_digest(case):
+            changes.append("the content of mesh.file")
+        if changes:
+            raise InputError(
+                f"cannot resume {folder.path}: it holds a different problem. What changed:\n  "
+                + "\n  ".join(changes)
+                + "\nUndo that, or start afresh with --overwrite or another --output."
+            )
+        if progress.t > case.time.end:
+            raise InputError(
+                f"time.end = {case.time.end:g} is before the checkpoint at t = {progress.t:g}. "
+                "Set a later end, or start afresh with --overwrite."
+            )
+        return progress
+
+    progress = on_root(comm, read)
+    return Stored(progress, arrays) if progress else None
+
+
+def _load(path: Path, arrays: dict[str, Floats]) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            header = json.loads(str(archive["header"]))
+            if header["format"] > CHECKPOINT_FORMAT:
+                raise InputError(
+                    f"{path} has format {header['format']}. Upgrade rimwave to read it."
+                )
+            arrays |= {name: archive[name] for name in {"points", "u", "v", *archive} - {"header"}}
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"the checkpoint {path} is damaged ({error}). Restore a copy, or start afresh with "
+            "--overwrite."
+        ) from None
+    return dict(header)
+
+
+def _changes(old: Case, new: Case) -> list[str]:
+    before, after = dict(leaves(old)), dict(leaves(new))
+    changed = [
+        key
+        for key in before | after
+        if before.get(key) != after.get(key) and not key.startswith(_MAY_CHANGE)
+    ]
+    if all(key.startswith("parameters.") for key in changed):  # they changed no formula
+        return []
+    shown = [(key, _shown(before.get(key)), _shown(after.get(key))) for key in changed]
+    return [f"{key}: {was} -> {now}" if was != now else key for key, was, now in shown]
+
+
+def _shown(value: Any) -> str:
+    return "unset" if value is None else repr(value.source if isinstance(value, Formula) else value)

@@ -1,0 +1,59 @@
+"""Fields for ParaView."""
+
+import numpy as np
+
+from rimwave.case.tables import Output
+from rimwave.output.folder import Folder
+from rimwave.output.gather import Gatherer
+from rimwave.output.schedule import Schedule
+from rimwave.output.vtu import pvd_text, read_pvd, write_vtu
+from rimwave.parallel import on_root
+from rimwave.schemes.state import State
+from rimwave.system.problem import Problem
+
+INDEX = "fields.pvd"
+KINETIC, ACOUSTIC = 1, 2  # the bits of the field "boundary"
+
+
+class Fields:
+    """Each time has a file of its own, so a reader never meets a half-written one."""
+
+    def __init__(
+        self, problem: Problem, gatherer: Gatherer, folder: Folder, keep_until: float
+    ) -> None:
+        self._problem, self._gatherer, self._folder = problem, gatherer, folder
+        self._settings: Output = problem.case.output
+        self._schedule = Schedule(self._settings.fields_every, self._settings.fields_at)
+        earlier = on_root(problem.space.comm, lambda: read_pvd(folder.path / INDEX))
+        self._written = [entry for entry in earlier if entry[0] <= keep_until]
+        if earlier:
+            on_root(problem.space.comm, lambda: folder.write(INDEX, pvd_text(self._written)))
+
+    def record(self, state: State, before: float, at_an_end: bool) -> None:
+        """Note a step from the time `before`."""
+        if state.t == 0:
+            due = 0 in self._settings.fields_at
+        else:
+            due = self._schedule.passed(before, state.t)
+        if due or (at_an_end and self._settings.fields_every):
+            self.write(state)
+
+    def write(self, state: State) -> None:
+        problem, gatherer, space = self._problem, self._gatherer, self._problem.space
+        if self._written and self._written[-1][0] >= state.t:
+            return
+        nodal = problem.nodal_fields(state.u, state.v)
+        fields = {name: gatherer.at_mesh_nodes(values) for name, values in nodal.items()}
+        kinds = KINETIC * space.nodes_of(problem.kinetic) + ACOUSTIC * space.nodes_of(problem.walls)
+        marks = gatherer.gather(kinds.astype(np.uint8))
+        for name in fields.keys() & {"w", "w_t"}:
+            fields[name] *= (marks & ACOUSTIC) > 0
+        mesh, file_name = gatherer.mesh, f"fields/{len(self._written):06d}.vtu"
+        self._written.append((state.t, file_name))
+
+        def write_files() -> None:
+            with self._folder.replacing(file_name) as file:
+                write_vtu(file, mesh, {**fields, "boundary": marks})
+            self._folder.write(INDEX, pvd_text(self._written))
+
+        on_root(space.comm, write_files)

@@ -1,0 +1,192 @@
+"""The folder of a run or a study. It knows which files are rimwave's, and touches no others."""
+
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from rimwave.errors import InputError, OutputError
+from rimwave.machine import lock
+from rimwave.parallel import Comm, on_root
+
+MANIFEST = ".rimwave"  # the kind of result, then the name of each file written
+_LOCK_PATIENCE = 5.0  # the ranks of a job that was just killed may take a moment to go
+
+
+@contextmanager
+def reporting_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise OutputError(
+            f"cannot write {path}: {error.strerror or error}. Free some space or mend the "
+            "permissions; --resume then goes on from the last checkpoint."
+        ) from None
+
+
+class Folder:
+    """Only rank 0 writes."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock: IO[str] | None = None
+        self._created: list[Path] = []
+
+    @property
+    def kind(self) -> str | None:
+        """What it holds: a run, a sweep and so on."""
+        return next(iter(self._manifest()), None)
+
+    def _manifest(self) -> list[str]:
+        with suppress(OSError):
+            return (self.path / MANIFEST).read_text("utf-8", "replace").splitlines()
+        return []
+
+    def file(self, name: str) -> Path:
+        """Where to write a file, which is rimwave's from now on."""
+        target = self.path / name
+        if name not in self._manifest():
+            if target.exists() or target.is_symlink():
+                raise InputError(
+                    f"{target} exists, and rimwave did not write it. Move it, or choose another "
+                    "--output."
+                )
+            with reporting_failure(target), (self.path / MANIFEST).open("a", encoding="utf-8") as f:
+                f.write(f"{name}\n")
+                target.parent.mkdir(exist_ok=True)
+        return target
+
+    @contextmanager
+    def replacing(self, name: str) -> Iterator[IO[bytes]]:
+        """Write a file so that readers, and a later run, find either the old one or the new."""
+        target = self.file(name)
+        draft = _draft_of(target)
+        try:
+            with reporting_failure(target):
+                with draft.open("wb") as file:
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                draft.replace(target)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    def write(self, name: str, text: str) -> None:
+        with self.replacing(name) as file:
+            file.write(text.encode())
+
+    def start_afresh(self, kind: str) -> None:
+        """Remove what rimwave wrote here earlier."""
+        with reporting_failure(self.path):
+            self._remove_files()
+            (self.path / MANIFEST).write_text(f"{kind}\n", "utf-8")
+
+    def _remove_files(self) -> None:
+        root = self.path.resolve()
+        for name in self._manifest()[1:]:
+            target = self.path / name
+            if ".." in target.parts[len(self.path.parts) :] or not name:
+                continue
+            if not target.parent.resolve().is_relative_to(root):
+                continue
+            if target.is_dir() and not target.is_symlink():  # one run of a sweep
+                Folder(target)._remove_files()
+                (target / MANIFEST).unlink(missing_ok=True)
+            else:
+                target.unlink(missing_ok=True)
+                _draft_of(target).unlink(missing_ok=True)
+            for folder in {target, target.parent} - {self.path}:
+                with suppress(OSError):  # unless it is empty
+                    folder.rmdir()
+
+    def occupy(self) -> None:
+        """Make the folder if need be, and keep other jobs out of it until `release`."""
+        self._created += [x for x in (self.path, *self.path.parents) if not os.path.lexists(x)]
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock = (self.path / MANIFEST).open("a")
+            if not os.access(self.path, os.W_OK):
+                raise PermissionError(0, "Permission denied")
+        except OSError as error:
+            raise _unwritable(self.path, error) from None
+        if not lock(self._lock, _LOCK_PATIENCE):
+            self._lock.close()
+            raise InputError(f"another job is writing to {self.path}. Choose another --output.")
+
+    def release(self) -> None:
+        if self._lock is None:
+            return
+        if self.kind is None:  # the job was refused before it began: leave no trace
+            with suppress(OSError):
+                (self.path / MANIFEST).unlink()
+                for folder in self._created:
+                    folder.rmdir()
+        self._lock.close()
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(f".{target.name}.draft")
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    return InputError(
+        f"cannot write to the folder {path}: {error.strerror}. Choose another with --output."
+    )
+
+
+@contextmanager
+def claimed(
+    comm: Comm, output: str | Path | None, name: str, kind: str, *, overwrite: bool, resume: bool
+) -> Iterator[Folder]:
+    """The folder for a job. Nothing in it is removed before `start_afresh`."""
+    folder = Folder(Path())
+
+    def claim() -> Path:
+        nonlocal folder
+        if overwrite and resume:
+            raise InputError("--overwrite and --resume contradict each other. Give one of them.")
+        if output is None:
+            folder = _default_folder(name, kind, overwrite, resume)
+        else:
+            folder = Folder(Path(output))
+        if folder.kind and not overwrite and not (resume and folder.kind == kind):
+            raise InputError(
+                f"{folder.path} holds an earlier {folder.kind}. Pass --overwrite to replace it"
+                f"{' or --resume to go on with it' if folder.kind == kind == 'run' else ''}, "
+                "or choose another --output."
+            )
+        folder.occupy()
+        return folder.path
+
+    path = on_root(comm, claim)
+    folder.path = path
+    try:
+        yield folder
+    finally:
+        folder.release()
+
+
+def _default_folder(name: str, kind: str, overwrite: bool, resume: bool) -> Folder:
+    first = Path("results", name)
+    siblings = (first if n == 1 else first.with_name(f"{name}-{n}") for n in itertools.count(1))
+    if overwrite:
+        return Folder(first)
+    earlier = None
+    while True:
+        folder = Folder(path := next(siblings))
+        if os.path.lexists(path):
+            earlier = folder if resume and folder.kind == kind else earlier
+            continue
+        if earlier:
+            return earlier
+        try:
+            folder._created = [x for x in (path, path.parent) if not os.path.lexists(x)]
+            path.mkdir(parents=True)  # of jobs that start together, only one succeeds
+        except OSError as error:
+            if not os.path.lexists(path):
+                raise _unwritable(path, error) from None
+        else:
+            return folder

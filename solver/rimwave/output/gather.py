@@ -1,0 +1,86 @@
+"""Brings fields and the mesh to rank 0, in an order that no partition changes."""
+
+from functools import cached_property
+from typing import Any
+
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+from rimwave.arrays import Floats, Indices
+from rimwave.mesh.plain import PlainGroup, PlainMesh
+from rimwave.system.space import Space
+
+
+class Gatherer:
+    """Its methods are collective, and give empty arrays on the other ranks."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._comm = space.comm
+        # A node is known by the first cell that has it, and its place in that cell.
+        cells = space.whole.cell_unknowns
+        labels = space.domain.cell_ids[:, None] * cells.shape[1] + np.arange(cells.shape[1])
+        first = np.full(space.whole.size, np.iinfo(np.int64).max)
+        np.minimum.at(first, cells.ravel(), labels.ravel())
+        space.halo.accumulate(first, np.minimum)
+        self._order = np.argsort(self._joined(first[: space.owned]))
+        self._counts = self._comm.allgather(space.owned)
+
+    def _joined(self, part: NDArray[Any]) -> NDArray[Any]:
+        return np.concatenate(self._comm.gather(part) or [part[:0]])
+
+    def gather(self, nodal: NDArray[Any]) -> NDArray[Any]:
+        return self._joined(nodal[: self._space.owned])[self._order]
+
+    def scatter(self, whole: NDArray[Any]) -> NDArray[Any]:
+        """The inverse of `gather`, with the ghosts filled in."""
+        by_rank = np.empty_like(whole)
+        by_rank[self._order] = whole
+        own = self._comm.scatter(np.split(by_rank, np.cumsum(self._counts)[:-1]))
+        nodal = np.resize(own, self._space.whole.size)
+        self._space.halo.update(nodal)
+        return nodal
+
+    def at_mesh_nodes(self, nodal: Floats) -> Floats:
+        """A field at the equispaced nodes of `mesh`. From order 3 its own nodes lie elsewhere."""
+        whole = self._space.whole
+        if whole.cell.order > 2:
+            nodal, cells = nodal.copy(), whole.cell_unknowns
+            nodal[cells] = nodal[cells] @ whole.shape_functions(whole.cell.nodes).T
+        return self.gather(nodal)
+
+    @cached_property
+    def _numbers(self) -> Indices:
+        """For each node of this rank's geometry, its number in `mesh`."""
+        domain = self._space.domain
+        numbers = np.empty(len(domain.nodes), dtype=np.int64)
+        nodal = self.scatter(np.arange(len(self._order)))
+        numbers[domain.cell_nodes] = nodal[self._space.whole.cell_unknowns]
+        return numbers
+
+    @cached_property
+    def mesh(self) -> PlainMesh:
+        domain, whole = self._space.domain, self._space.whole
+        nodes = np.empty((whole.size, domain.dimension))
+        nodes[whole.cell_unknowns] = domain.nodes[domain.cell_nodes]
+        cells = self._joined(self._numbers[domain.cell_nodes])
+        by_id = np.argsort(self._joined(domain.cell_ids))
+        return PlainMesh(domain.cell, self.gather(nodes), cells[by_id], [])
+
+    def groups(self) -> list[PlainGroup]:
+        mesh, result = self._space.domain.mesh, []
+        for group in self._space.domain.groups:
+            owned = group.members[
+                group.members < mesh.topology.index_map(group.dimension).size_local
+            ]
+            mesh.topology.create_connectivity(group.dimension, mesh.topology.dim)
+            nodes = dolfinx.mesh.entities_to_geometry(mesh, group.dimension, owned)
+            simplex = self._space.domain.cell.is_simplex
+            corners = self._numbers[
+                nodes[:, : group.dimension + 1 if simplex else 2**group.dimension]
+            ]
+            result.append(
+                PlainGroup(group.dimension, group.number, group.name, self._joined(corners))
+            )
+        return result

@@ -1,0 +1,94 @@
+"""The time series of a run: history.csv, and probes.csv with a row for every step."""
+
+import math
+import os
+from collections.abc import Callable
+
+from rimwave.output.folder import Folder, reporting_failure
+from rimwave.output.probes import Probes
+from rimwave.output.schedule import Schedule
+from rimwave.output.tables import csv_line
+from rimwave.parallel import Comm, on_root
+from rimwave.schemes.state import State
+
+HISTORY, TRACES = "history.csv", "probes.csv"
+
+
+class _Series:
+    """A table that grows by whole rows, in which the first column is t."""
+
+    def __init__(self, folder: Folder, name: str, columns: list[str]) -> None:
+        self._folder, self._name = folder, name
+        self._header = csv_line(["t", *columns])
+        self.pending: list[list[float]] = []
+
+    def open(self, keep_until: float) -> None:
+        """Drop the rows that a killed run wrote after its last checkpoint."""
+        self._path = self._folder.file(self._name)
+        with reporting_failure(self._path), self._path.open("a+b") as file:
+            file.seek(0)
+            length = len(file.readline()) if keep_until >= 0 else 0
+            for line in file if length else []:
+                if not line.endswith(b"\n") or not _time_of(line) <= keep_until:
+                    break
+                length += len(line)
+            file.truncate(length)
+            file.write(b"" if length else self._header.encode())
+
+    def flush(self, to_disk: bool) -> None:
+        with reporting_failure(self._path), self._path.open("a", encoding="utf-8") as file:
+            file.write("".join(",".join(map(repr, row)) + "\n" for row in self.pending))
+            file.flush()
+            if to_disk:
+                os.fsync(file.fileno())
+
+
+def _time_of(line: bytes) -> float:
+    try:
+        return float(line.partition(b",")[0])
+    except ValueError:  # what a crash of the machine can leave
+        return math.nan
+
+
+class History:
+    """The energy and v cost a solve, so they are sampled. u and w at the probes cost nothing."""
+
+    def __init__(
+        self, comm: Comm, folder: Folder, probes: Probes, every: float | None, keep_until: float
+    ) -> None:
+        self._comm, self._probes = comm, probes
+        self._schedule = Schedule(every) if every else None
+        self._last_row = keep_until
+        names = [f"{name}.{field}" for name, field in probes.columns]
+        rates = [f"{name}.{probes.RATE_OF[field]}" for name, field in probes.columns]
+        columns = [column for pair in zip(names, rates, strict=True) for column in pair]
+        self._history = _Series(folder, HISTORY, ["energy", "dissipated", "work", *columns])
+        self._traces = _Series(folder, TRACES, names)
+        self._tables = [self._history, self._traces] if names else [self._history]
+        self._with_each_table(lambda table: table.open(keep_until))
+
+    def _with_each_table(self, action: Callable[[_Series], None]) -> None:
+        on_root(self._comm, lambda: list(map(action, self._tables)))
+
+    def record(self, state: State, before: float, always: bool) -> None:
+        """Note a step from the time `before`."""
+        values = self._probes.read(state.u)
+        self._traces.pending.append([state.t, *values])
+        if always or not self._schedule or self._schedule.passed(before, state.t):
+            self.add_row(state)
+        elif len(self._traces.pending) >= 1000:
+            self.flush()
+
+    def add_row(self, state: State) -> None:
+        if state.t > self._last_row:
+            pairs = zip(self._probes.read(state.u), self._probes.read(state.rough_v), strict=True)
+            row = [state.t, state.energy, state.dissipated, state.work]
+            self._history.pending.append(row + [value for pair in pairs for value in pair])
+            self._last_row = state.t
+        self.flush()
+
+    def flush(self, to_disk: bool = False) -> None:
+        try:
+            self._with_each_table(lambda table: table.flush(to_disk))
+        finally:
+            self._history.pending, self._traces.pending = [], []

@@ -1,0 +1,94 @@
+"""What a case's mesh holds."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from rimwave.case.model import Case
+from rimwave.mesh.build import build_domain
+from rimwave.mesh.plain import PlainMesh, bounding_box
+from rimwave.mesh.quality import Quality, measure, quality
+from rimwave.mesh.xdmf import write_xdmf
+from rimwave.output.folder import Folder, claimed, reporting_failure
+from rimwave.output.gather import Gatherer
+from rimwave.output.vtu import write_vtu
+from rimwave.parallel import Comm, on_root
+from rimwave.system.parts import place_boundaries, place_materials
+from rimwave.system.space import Space
+
+
+@dataclass(frozen=True)
+class GroupSurvey:
+    kind: str
+    number: int
+    name: str
+    elements: int
+    measure: float
+
+
+@dataclass(frozen=True)
+class Survey:
+    cell: str
+    order: int
+    cells: int
+    nodes: int
+    volume: float
+    boundary: float
+    extent: list[tuple[float, float]]
+    quality: Quality
+    groups: list[GroupSurvey]
+
+
+def survey(space: Space) -> Survey:
+    domain, top = space.domain, space.domain.dimension
+    groups = []
+    for group in domain.groups:
+        count = domain.count(group.dimension, group.members)
+        kind = "cells"
+        if group.dimension < top:
+            exterior = domain.count(top - 1, np.intersect1d(group.members, domain.boundary))
+            kind = (
+                "boundary" if exterior == count else "partly interior" if exterior else "interior"
+            )
+            kind = f"{group.strays} facets of no cell" if group.strays else kind
+        size = measure(domain, group.dimension, group.members)
+        groups.append(GroupSurvey(kind, group.number, group.name, count, size))
+    cells = np.arange(len(domain.cell_ids), dtype=np.int32)
+    return Survey(
+        domain.cell.name,
+        domain.cell.order,
+        domain.count(top, cells),
+        domain.comm.allreduce(space.owned),
+        measure(domain, top, cells),
+        measure(domain, top - 1, domain.boundary),
+        list(zip(*(x.tolist() for x in bounding_box(domain.comm, domain.nodes)), strict=True)),
+        quality(domain),
+        groups,
+    )
+
+
+def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) -> Path:
+    """Check the case's groups against the mesh, and write it for rimwave and for ParaView."""
+    place_materials(case, space)
+    place_boundaries(case, space)
+    gatherer = Gatherer(space)
+    mesh = replace(gatherer.mesh, groups=gatherer.groups())
+    with claimed(
+        space.comm, output, case.name, "mesh", overwrite=overwrite, resume=False
+    ) as folder:
+        on_root(space.comm, lambda: _write(folder, mesh))
+    return folder.path
+
+
+def space_of(case: Case, comm: Comm) -> Space:
+    return Space(build_domain(case, comm))
+
+
+def _write(folder: Folder, mesh: PlainMesh) -> None:
+    folder.start_afresh("mesh")
+    folder.file("mesh.h5")
+    with reporting_failure(folder.path):
+        write_xdmf(mesh, folder.file("mesh.xdmf"))
+    with folder.replacing("mesh.vtu") as file:
+        write_vtu(file, mesh, {})

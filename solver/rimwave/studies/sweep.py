@@ -1,0 +1,134 @@
+"""One run for each combination of values, and one table."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from rimwave.batch import run_in
+from rimwave.case.model import Case
+from rimwave.errors import InputError, RimwaveError
+from rimwave.interruption import Interruption
+from rimwave.output.checkpoint import mesh_digest
+from rimwave.output.folder import Folder, claimed
+from rimwave.output.summary import SUMMARY
+from rimwave.output.tables import csv_text
+from rimwave.parallel import Comm, on_root
+
+TABLE = "sweep.csv"
+MOST_RUNS = 10_000
+
+type Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    rows: list[Row]  # as in sweep.csv
+    folder: Path
+
+
+def sweep(
+    case: Case,
+    over: Mapping[str, Sequence[Any]],
+    output: str | Path | None = None,
+    *,
+    overwrite: bool = False,
+    wall_time: float | None = None,
+    report: Callable[[Row, bool], object] = lambda row, kept: None,
+    comm: Comm = MPI.COMM_WORLD,
+) -> Sweep:
+    """What `rimwave sweep` does. Done again, it keeps finished runs and resumes the others."""
+    variants = _variants(case, over)
+    interruption = Interruption(wall_time)
+    rows: list[Row] = []
+    with (
+        interruption.listening(),
+        claimed(comm, output, case.name, "sweep", overwrite=overwrite, resume=not overwrite) as top,
+    ):
+        on_root(comm, lambda: top.start_afresh("sweep") if overwrite or not top.kind else None)
+        for settings, variant in variants:
+            outcome, kept = _outcome(top, settings, variant, interruption, comm)
+            rows.append(settings | outcome)
+            on_root(comm, lambda: top.write(TABLE, csv_text(rows)))
+            report(rows[-1], kept)
+            if outcome["status"] == "interrupted":
+                break
+        on_root(comm, lambda: _draw(top))
+    return Sweep(rows, top.path)
+
+
+def _variants(case: Case, over: Mapping[str, Sequence[Any]]) -> list[tuple[Row, Case | InputError]]:
+    combinations = list(itertools.islice(itertools.product(*over.values()), MOST_RUNS + 1))
+    if not over or not 0 < len(combinations) <= MOST_RUNS:
+        raise InputError(
+            f"--over must give from 1 to {MOST_RUNS:,} runs, as in time.step=0.1,0.05."
+        )
+    variants: list[tuple[Row, Case | InputError]] = []
+    for values in combinations:
+        settings = dict(zip(over, values, strict=True))
+        try:
+            variants.append((settings, case.with_settings(settings)))
+        except InputError as error:
+            variants.append((settings, error))
+    failures = [variant for _, variant in variants if isinstance(variant, InputError)]
+    if len(failures) == len(variants):  # then a key is at fault, and not a value
+        raise failures[0]
+    return variants
+
+
+def _outcome(
+    top: Folder, settings: Row, case: Case | InputError, interruption: Interruption, comm: Comm
+) -> tuple[Row, bool]:
+    """A run's part of its row, and whether an earlier sweep had finished it."""
+    if isinstance(case, InputError):
+        return _row({"status": "failed", "message": str(case)}, ""), False
+    path = on_root(comm, lambda: top.file(_folder_name(settings, case)))
+    summary = on_root(comm, lambda: _summary_in(path))
+    kept = summary.get("status") in ("completed", "blow-up")
+    if not kept:
+        try:
+            with claimed(comm, path, case.name, "run", overwrite=False, resume=True) as folder:
+                summary = run_in(folder, case, True, interruption, [], comm).summary
+        except RimwaveError as error:
+            recorded = on_root(comm, lambda: _summary_in(path))
+            failed = {"status": "failed", "message": str(error)}
+            summary = recorded if recorded.get("message") == str(error) else failed
+    return _row(summary, path.name), kept
+
+
+def _folder_name(settings: Row, case: Case) -> str:
+    """Readable, and different for any other problem, so that no stale run is taken for done."""
+    content = case.to_dict()
+    content["mesh"] |= {"file": mesh_digest(case), "facet_file": None}
+    digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+    label = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in settings.items())
+    return f"{re.sub(r'[^A-Za-z0-9_=.+-]+', '_', label).lstrip('=+-.')[:80]}_{digest[:8]}"
+
+
+def _summary_in(path: Path) -> Row:
+    with suppress(OSError, ValueError):
+        return dict(json.loads((path / SUMMARY).read_text("utf-8")))
+    return {}
+
+
+def _row(summary: Row, folder: str) -> Row:
+    row = {
+        name: summary.get(name) for name in ("status", "time", "steps", "dofs", "error", "energy")
+    }
+    for probe, values in summary.get("probes", {}).items():
+        row |= {f"{probe}.{field}": value for field, value in values.items()}
+    seconds = summary.get("seconds", {}).get("total")
+    return row | {"seconds": seconds, "folder": folder, "message": summary.get("message")}
+
+
+def _draw(folder: Folder) -> None:
+    from rimwave.output.pictures import plot  # Matplotlib takes a second to import
+
+    plot(folder.path)
