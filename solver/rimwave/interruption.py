@@ -13,6 +13,18 @@ from rimwave.errors import INTERRUPTED
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
 
 
+@contextmanager
+def keeping_signal_handlers() -> Iterator[None]:
+    """Put back the handlers that a library resets behind Python's back."""
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            for number in (*_SIGNALS, signal.SIGHUP, signal.SIGPIPE):
+                if (handler := signal.getsignal(number)) is not None:
+                    signal.signal(number, handler)
+
+
 class Interruption:
     def __init__(self, wall_time: float | None = None) -> None:
         self.started = time.monotonic()

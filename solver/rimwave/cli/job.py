@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import traceback
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -81,6 +82,7 @@ def parallel_job(ranks: int | None) -> Iterator[None]:
     with reported():
         if ranks and ranks > 1 and _LAUNCHED not in os.environ:
             _launch(ranks)
+        warnings.filterwarnings("ignore", "suspicious MPI")  # we say the same, with the remedy
         from rimwave.parallel import failure_channel, refuse_foreign_launcher
 
         failure_channel()

@@ -12,10 +12,14 @@ import numpy as np
 
 from rimwave.case.text import decode
 from rimwave.errors import InputError
+from rimwave.interruption import keeping_signal_handlers
+from rimwave.mesh.blending import with_smooth_interiors
 from rimwave.mesh.gmsh_elements import cell_of, extract, physical_groups
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import ReferenceCell
+from rimwave.mesh.resample import TURNS, best_turns
 
+_TETRAHEDRON = 4  # Gmsh's number for it
 _NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\s*", re.DOTALL)
 
 
@@ -24,7 +28,8 @@ def _gmsh_model(options: Mapping[str, float]) -> Iterator[None]:
     """A model of our own. A program that is using Gmsh itself gets its state back."""
     ours = not gmsh.isInitialized()
     if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        with keeping_signal_handlers():
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
     options = {"General.Terminal": 0, **options}
     before = {name: gmsh.option.getNumber(name) for name in options}
     current = gmsh.model.getCurrent()
@@ -39,7 +44,8 @@ def _gmsh_model(options: Mapping[str, float]) -> Iterator[None]:
         raise InputError(f"Gmsh reports '{error}'. Open the file in Gmsh to mend it.") from None
     finally:
         if ours:
-            gmsh.finalize()
+            with keeping_signal_handlers():
+                gmsh.finalize()
         else:
             gmsh.model.remove()
             gmsh.model.setCurrent(current)
@@ -136,10 +142,26 @@ def mesh_script(
         for kind, cells in zip(kinds, tags, strict=True):
             check(ReferenceCell(cell_of(kind).name, order), len(cells), refine)
         for _ in range(refine):
+            _turn_tetrahedra()
             gmsh.model.mesh.refine()
         gmsh.model.mesh.setOrder(order)
         names = {key: gmsh.model.getPhysicalName(*key) for key in gmsh.model.getPhysicalGroups()}
-        return extract(physical_groups(), names)
+        return with_smooth_interiors(extract(physical_groups(), names))
+
+
+def _turn_tetrahedra() -> None:
+    """Gmsh cuts a tetrahedron along the diagonal from its edge 02 to 13. Make that the shortest."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    by_tag = np.argsort(tags)
+    for _, volume in gmsh.model.getEntities(3):
+        cells = gmsh.model.mesh.getElementsByType(_TETRAHEDRON, volume)[1].reshape(-1, 4)
+        if len(cells):
+            corners = coordinates.reshape(-1, 3)[
+                by_tag[np.searchsorted(tags, cells, sorter=by_tag)]
+            ]
+            turned = np.take_along_axis(cells, TURNS[best_turns(corners)], axis=1)
+            gmsh.model.mesh.removeElements(3, volume)
+            gmsh.model.mesh.addElementsByType(volume, _TETRAHEDRON, [], turned.ravel())
 
 
 def _run_script(path: Path) -> None:

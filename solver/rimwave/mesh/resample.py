@@ -14,41 +14,57 @@ from rimwave.mesh.domain import Domain, create_mesh
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import ReferenceCell
 
-# A child's vertex "ij" lies midway between its parent's vertices i and j. Tetrahedra follow
-# J. Bey, Computing 55 (1995), whose order keeps the children in three classes of shape.
+# A child's vertex "ij" lies midway between its parent's vertices i and j.
 _SIMPLEX_CHILDREN = {
     "triangle": "00 01 02, 01 11 12, 02 12 22, 12 02 01",
     "tetrahedron": "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
     "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
 }
+# Three numberings of a tetrahedron, each with another diagonal from edge 02 to edge 13.
+TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+
+
+def best_turns(corners: Floats) -> Indices:
+    """For each tetrahedron, the turn with the shortest diagonal. The others spoil its children."""
+    lengths = np.linalg.norm([1, -1, 1, -1] @ corners[:, TURNS], axis=-1)
+    return (lengths * (1 + 1e-6 * np.arange(3))).argmin(axis=1)  # rounding must not settle a tie
 
 
 def refined(domain: Domain) -> Domain:
-    vertices = ReferenceCell(domain.cell.name, 1).nodes
-    if domain.cell.is_simplex:
-        children = [
-            [(vertices[int(i)] + vertices[int(j)]) / 2 for i, j in map(tuple, child.split())]
-            for child in _SIMPLEX_CHILDREN[domain.cell.name].split(",")
-        ]
+    cell = domain.cell
+    vertices = ReferenceCell(cell.name, 1).nodes
+    patterns = np.zeros(len(domain.cell_ids), dtype=int)
+    if not cell.is_simplex:
+        return _resample(domain, (vertices[:, None] + vertices)[None] / 2, patterns, cell.order, 2)
+    children = [child.split() for child in _SIMPLEX_CHILDREN[cell.name].split(",")]
+    ends = np.array([[list(map(int, pair)) for pair in child] for child in children])
+    if cell.name == "tetrahedron":
+        ends, patterns = TURNS[:, ends], best_turns(domain.nodes[domain.cell_nodes[:, :4]])
     else:
-        children = [list((corner + vertices) / 2) for corner in vertices]
-    return _resample(domain, np.array(children), domain.cell.order, 2 * domain.cell.order)
+        ends = ends[None]
+    return _resample(domain, vertices[ends].mean(axis=-2), patterns, cell.order, 2)
 
 
 def with_order(domain: Domain, order: int) -> Domain:
-    return _resample(domain, ReferenceCell(domain.cell.name, 1).nodes[None], order, order)
+    itself = ReferenceCell(domain.cell.name, 1).nodes[None, None]
+    return _resample(domain, itself, np.zeros(len(domain.cell_ids), dtype=int), order, 1)
 
 
-def _resample(domain: Domain, children: Floats, order: int, lattice_order: int) -> Domain:
-    """Replace each cell by children, whose nodes are the unknowns of a Lagrange space on it."""
+def _resample(domain: Domain, children: Floats, patterns: Indices, order: int, cuts: int) -> Domain:
+    """Replace each cell by children, whose nodes are the unknowns of a Lagrange space on it.
+
+    `children` is [pattern, child, vertex, axis] in the reference cell; each cell has its pattern.
+    """
     comm, name = domain.comm, domain.cell.name
-    cell, lattice = ReferenceCell(name, order), ReferenceCell(name, lattice_order)
+    cell, lattice = ReferenceCell(name, order), ReferenceCell(name, cuts * order)
     dofmap = dolfinx.fem.functionspace(domain.mesh, basix.ufl.wrap_element(lattice.element)).dofmap
     numbering = dofmap.index_map
     nodes = np.empty((numbering.size_local + numbering.num_ghosts, domain.dimension))
     nodes[dofmap.list] = domain.cell.positions(domain.nodes[domain.cell_nodes], lattice.nodes)
-    child_nodes = lattice.node_numbers(ReferenceCell(name, 1).positions(children, cell.nodes))
-    cells = numbering.local_to_global(dofmap.list[:, child_nodes].ravel())
+    straight, count = ReferenceCell(name, 1), children.shape[1]
+    places = np.array([lattice.node_numbers(straight.positions(x, cell.nodes)) for x in children])
+    child_nodes = np.take_along_axis(dofmap.list[:, None], places[patterns], axis=2)
+    cells = numbering.local_to_global(child_nodes.ravel())
     plain = PlainMesh(cell, nodes[: numbering.size_local], cells.reshape(-1, len(cell.nodes)), [])
 
     def stay_here(*_: Any) -> Any:
@@ -57,11 +73,10 @@ def _resample(domain: Domain, children: Floats, order: int, lattice_order: int) 
 
     mesh = create_mesh(comm, plain, stay_here)
     first = comm.exscan(len(plain.cells)) or 0
-    parent, child = np.divmod(np.array(mesh.topology.original_cell_index) - first, len(children))
-    parent = parent.astype(int)
-    result = Domain(comm, mesh, cell, domain.cell_ids[parent] * len(children) + child, [])
+    parent, child = np.divmod(np.array(mesh.topology.original_cell_index, int) - first, count)
+    result = Domain(comm, mesh, cell, domain.cell_ids[parent] * count + child, [])
 
-    sides = _sides_of_parent(name, children)[child.astype(int)]
+    sides = np.array([_sides_of_parent(name, x) for x in children])[patterns[parent], child]
     parent_facets = np.where(sides >= 0, domain.cell_facets[parent[:, None], sides], -1)
     for group in domain.groups:
         if group.dimension == domain.dimension:

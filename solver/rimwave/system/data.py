@@ -29,7 +29,12 @@ class Datum:
         self._evaluate = Evaluator(expression, points)
 
     def __call__(self, **variables: float | Floats) -> Floats:
-        return self._evaluate(**variables)
+        values = self._evaluate(**variables)
+        if variables.get("t") == 0 and np.isnan(values).any():
+            # With damping 3/t, a forcing holds (3/t) sin(t), which has a limit though no value.
+            limit = self._evaluate(**variables | {"t": 1e-100})
+            return np.where(np.isnan(values) & (np.abs(limit) < 1e50), limit, values)
+        return values
 
     def checked(self, sign: Sign = "any", /, **variables: float | Floats) -> Floats:
         values = self(**variables)

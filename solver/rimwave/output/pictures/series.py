@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from rimwave.arrays import Floats
 from rimwave.output.pictures.style import as_text, legend_of, panels
@@ -18,9 +18,11 @@ def energy_figure(history: dict[str, Floats]) -> Figure:
     budget.plot(t, balance, "k:", label="initial + work − dissipated")
     budget.set(xlabel="$t$", ylabel="energy")
     figure.legend(*legend_of(budget), loc="outside upper center", ncols=4)
-    shown = (t > 0) & (energy > 0)
+    # The silence before a source sets in would take up most of a logarithmic axis.
+    begun = np.maximum.accumulate(energy) > 1e-2 * energy.max()
+    shown = (t > 0) & (energy > 0) & begun
     for axes, power_law in ((semilog, False), (loglog, True)):
-        axes.set_xlabel("$t$")
+        axes.set(xlabel="$t$", ylabel="energy")
         if shown.sum() > 1:
             _draw_decay(axes, t[shown], energy[shown], power_law)
     return figure
@@ -47,6 +49,9 @@ def _draw_decay(axes: Axes, t: Floats, energy: Floats, power_law: bool) -> None:
         axes.yaxis.set_major_formatter("{x:.3g}")
         axes.yaxis.set_minor_formatter("{x:.3g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
+    if power_law and t[-1] < 30 * t[0]:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
     axes.legend()
 
 
@@ -64,13 +69,14 @@ def probe_figure(traces: dict[str, Floats]) -> Figure:
     fields = [field for field in "uw" if any(name.endswith(f".{field}") for name in traces)]
     figure, axes = panels(len(fields), 2, height=2.6 * len(fields))
     for field, in_time, in_frequency in zip(fields, axes[::2], axes[1::2], strict=True):
-        highest = np.float64(0)
+        highest = 0.0
         for name in (name for name in traces if name.endswith(f".{field}")):
             in_time.plot(t, traces[name], label=as_text(name[:-2]), linewidth=1)
             if len(t) > 2:
                 frequencies, amplitudes = spectrum(t, traces[name])
                 in_frequency.plot(frequencies, amplitudes, linewidth=1)
-                highest = frequencies[amplitudes >= 0.01 * amplitudes.max()].max(initial=highest)
+                audible = frequencies[amplitudes >= 0.01 * amplitudes.max()]
+                highest = float(audible.max(initial=highest))
         in_time.set(xlabel="$t$", ylabel=f"${field}$")
         in_frequency.set(xlabel="frequency", ylabel=f"amplitude of ${field}$")
         in_frequency.set(xlim=(0, 1.1 * highest or None), ylim=(0, None))

@@ -39,6 +39,11 @@ def _largest(values: Floats) -> float:
     return float(np.abs(values).max(initial=0)) or 1.0
 
 
+def _typeset(number: float) -> str:
+    digits, _, exponent = f"{number:.2g}".partition("e")
+    return rf"{digits}\times10^{{{int(exponent)}}}" if exponent else digits
+
+
 class Film:
     def __init__(self, folder: Path, snapshots: list[tuple[float, str]]) -> None:
         self._folder, self._snapshots = folder, snapshots
@@ -118,8 +123,8 @@ class Film:
 
     def _caption(self) -> str:
         if not self._is_flat:
-            return f"The slice $z$ = {round(self._level / self._width, 5) * self._width + 0:.4g}."
-        moves = " or ".join(f"{swing:.2g} ${name}$" for name, swing in self._swings.items())
+            return f"The slice $z$ = {round(self._level / self._width, 3) * self._width + 0:.3g}."
+        moves = " or ".join(f"${_typeset(swing)}\\,{name}$" for name, swing in self._swings.items())
         return f"Thick line: the boundary, moved along its normal by {moves}." if moves else ""
 
     def _plane(self, frame: Frame) -> Floats:
@@ -147,7 +152,7 @@ class Film:
             moved = (rest + shift[..., None] * self._normals)[facets]
             bands = list(np.concatenate([rest[facets], moved[:, ::-1]], axis=1))
             axes.add_collection(
-                PolyCollection(bands, facecolors="k", alpha=0.12, antialiased=False)
+                PolyCollection(bands, facecolors="k", alpha=0.12, linewidths=0, antialiased=False)
             )
             axes.add_collection(LineCollection(moved, colors="k", linewidths=1.2, capstyle="round"))
         limits = np.column_stack([self._low - self._margin, self._high + self._margin])

@@ -1,0 +1,96 @@
+"""What the tests share: small cases, the command, and calls on several ranks."""
+
+import importlib
+import json
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from rimwave import Case, Simulation
+from rimwave.machine import mpi_launcher
+
+TESTS = Path(__file__).parent
+ROOT = TESTS.parent
+SHARED = ROOT.parent / "shared"
+COMMAND = [sys.executable, "-m", "rimwave"]
+COARSE = {"mesh.size": 0.3, "mesh.refine": 0}
+
+
+def shipped(name, settings=None):
+    return Case.load(ROOT / "configs" / f"{name}.toml", settings)
+
+
+def case_of(settings=None, **tables):
+    """A coarse disc and ten steps, unless told otherwise."""
+    defaults = {"mesh": {"shape": "disc", "size": 0.4}, "time": {"end": 0.1, "step": 0.01}}
+    return Case.from_dict(defaults | tables, settings)
+
+
+def solved(case, **options):
+    with Simulation(case, **options) as simulation:
+        return simulation.run()
+
+
+def orders(errors):
+    return np.log2(np.array(errors[:-1]) / errors[1:])
+
+
+def flags(settings):
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
+
+
+def rimwave(*arguments, expect=0, **options):
+    """Run the command, and insist on its exit status and on a clean ending."""
+    options.setdefault("env", os.environ)
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        stdin=subprocess.DEVNULL,
+        **options,
+    )
+    assert done.returncode == expect, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    assert done.stderr.count("error:") == (expect in (1, 2))
+    return done
+
+
+def summary_in(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def on_ranks(count, function, *arguments):
+    """Rank 0's result of a module-level function of the tests."""
+    if count == 1:
+        return function(*arguments)
+    with tempfile.TemporaryDirectory() as folder:
+        exchange = Path(folder, "call.pickle")
+        module = sys.modules[function.__module__]
+        call = str(Path(module.__file__).parent), module.__name__, function.__name__, arguments
+        exchange.write_bytes(pickle.dumps(call))
+        command = [mpi_launcher(), "-n", str(count), sys.executable, "-m", "mpi4py", __file__]
+        subprocess.run(
+            [*command, exchange],
+            check=True,
+            timeout=400,
+            stdin=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": str(TESTS)},
+        )
+        return pickle.loads(exchange.read_bytes())
+
+
+if __name__ == "__main__":
+    from mpi4py import MPI
+
+    folder, module, name, arguments = pickle.loads(Path(sys.argv[1]).read_bytes())
+    sys.path.append(folder)
+    result = getattr(importlib.import_module(module), name)(*arguments)
+    MPI.COMM_WORLD.barrier()
+    if MPI.COMM_WORLD.rank == 0:
+        Path(sys.argv[1]).write_bytes(pickle.dumps(result))
