@@ -1,3 +1,4 @@
+import fcntl
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -14,3 +15,12 @@ settings.load_profile("seeded")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def sharing_the_cores(request, tmp_path_factory):
+    """Ranks spin while they wait, so a test on several has the machine to itself."""
+    ranks = getattr(request.node, "callspec", None) and request.node.callspec.params.get("ranks")
+    with (tmp_path_factory.getbasetemp().parent / "cores.lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if (ranks or 1) > 1 else fcntl.LOCK_SH)
+        yield

@@ -32,7 +32,7 @@ def write_msh(script, name="mesh.msh", version=4.1, binary=False, order=1, edit=
     gmsh.initialize(interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
-        gmsh.open(write_geo(script, f"{name}.geo"))
+        gmsh.open(write_geo(f"{script}\n", f"{name}.geo"))
         options |= {"MshFileVersion": version, "Binary": binary, "ElementOrder": order}
         for option, value in options.items():
             gmsh.option.setNumber(f"Mesh.{option}", value)

@@ -76,7 +76,7 @@ class Simulation:
     def _start_from(self, t: float, u: Floats, v: Floats, *budget: float) -> None:
         self.state = self._last_good = State(self.system, self._mass_solver, t, u, *budget, v=v)
         self._last_good_steps = self.steps
-        self._watch = GrowthWatch(self.comm, self.system.load_depends_on_solution, self.state)
+        self._watch = GrowthWatch(self.system, self.state)
 
     @property
     def progress(self) -> Progress:

@@ -249,10 +249,10 @@ def test_xdmf_from_dolfinx(separate, encoding):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("kind", ["msh", "geo"])
 def test_text_meshes_saved_on_windows(kind, encoding):
-    script = SQUARE + 'Physical Curve("côté") = {1}; Physical Surface(9) = {1};\n'
+    script = SQUARE + 'Physical Curve("côté") = {1}; Physical Surface(9) = {1};'
     path = Path(write_msh(script) if kind == "msh" else write_geo(script))
     path.write_text(path.read_text(), encoding, newline="\r\n")
-    assert groups_of(surveyed(file=path.name))["côté"] == ("boundary", 1)
+    assert groups_of(surveyed(file=path.name)) == {"côté": ("boundary", 1), 9: ("cells", 1)}
 
 
 def cut_off(name, share):
@@ -293,7 +293,8 @@ def test_bad_files_are_refused(cause):
 
 
 def test_conditions_that_cannot_hold():
-    stray = "Point(9) = {3, 3, 0}; Line(9) = {3, 9}; Physical Curve(4) = {9}; Physical Surface(1) = {1};"
+    stray = "Point(9) = {3, 3, 0}; Line(9) = {3, 9}; Physical Curve(4) = {9};"
+    stray += "Physical Surface(1) = {1};"
     for script, group, cause in [
         (TWO_MATERIALS, "interface", "are interior"),
         (SQUARE + stray, 4, "belong to no cell"),

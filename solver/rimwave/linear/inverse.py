@@ -45,6 +45,17 @@ class KeptInverse:
         self._rounds, self._cost = 0, 0.0  # of the solve under way
         self._rounds_when_new: list[int] = []
         self._wasted = 0.0
+        if settings.petsc:
+            self._try_users_options()
+
+    def _try_users_options(self) -> None:
+        """On the mass matrix, so that a mistake shows before any results are touched."""
+        try:
+            self.renew(self._system.mass)
+        except SetupError as error:
+            self.close()
+            raise InputError(f"solver.petsc: PETSc says '{error.cause}'. Mend that.") from None
+        self._kept = None
 
     def is_for(self, matrix: Operator) -> bool:
         return self._kept is not None and self._kept.terms == matrix.terms
@@ -75,13 +86,8 @@ class KeptInverse:
 
     def _set_up_for_user(self) -> None:
         given, comm = self._settings.petsc, self._system.comm
-        try:
-            options = options_from_user(given, self._settings.method, self._model, comm.size)
-            unused = [name for name in self._petsc.set_up(options) if name in given]
-        except SetupError as error:
-            raise InputError(
-                f"solver.petsc: PETSc says '{error.cause}'. Mend the options."
-            ) from None
+        options = options_from_user(given, self._settings.method, self._model, comm.size)
+        unused = [name for name in self._petsc.set_up(options) if name in given]
         if unused and self.setups == 1:
             warn(comm, f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
 

@@ -131,7 +131,7 @@ class LinearSolver:
                 continue
             digits = math.log10(first / left), math.log10(first / goal)
             if not self.inverse.after_round(matrix, left / before, *digits):
-                if left < 1e-7 * self._norms(rhs)[0] + 1e-10 * first:
+                if left < 1e-12 * sum(self._norms(rhs, matrix.diagonal() * x)):
                     break  # as good as rounding allows
                 raise DivergedError("its residual does not fall")
         else:

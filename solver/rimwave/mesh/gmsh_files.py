@@ -166,11 +166,12 @@ def _turn_tetrahedra() -> None:
 
 def _run_script(path: Path) -> None:
     content = path.read_bytes()
-    text = decode(content)[0].encode()
+    text = decode(content)[0].encode().removesuffix(b"\n") + b"\n"
     if text == content.replace(b"\r\n", b"\n") and not Path(f"{path}.opt").exists():
         gmsh.merge(str(path))
         return
-    # Gmsh reads plain UTF-8 only. The links let a clean copy find the files that it includes.
+    # Gmsh reads plain UTF-8 only, and drops a last line that has no end. The links let a clean
+    # copy find the files that it includes.
     with tempfile.TemporaryDirectory() as folder:
         for sibling in path.absolute().parent.iterdir():
             if not sibling.name.startswith(path.name):

@@ -1,54 +1,56 @@
 """Tells blow-up from other failures, by how the solution has been growing."""
 
 import math
-from collections import deque
 
 from mpi4py import MPI
 
 from scipy.linalg.blas import idamax
 
 from rimwave.errors import BlowUpError
-from rimwave.parallel import Comm
 from rimwave.schemes.state import State
+from rimwave.system.system import System
 
 _HOPELESS = 1e100
 
 
 class GrowthWatch:
-    def __init__(self, comm: Comm, nonlinear: bool, start: State) -> None:
-        self._comm = comm
-        self._nonlinear = nonlinear
+    def __init__(self, system: System, start: State) -> None:
+        self._system = system
         self._t = start.t
         self._peak = self._record = self._peak_of(start)
-        self._rates: deque[float] = deque([0.0] * 3, maxlen=3)  # of the logarithm, in time
-        self._run_up = 0.0  # the logarithm of the growth since the rate last fell
-        self.resolved = True  # whether the latest step at most doubled a runaway solution
+        self._rate = 0.0  # of the peak's logarithm
+        self._run_up = 0.0  # what that logarithm has gained since its rate last fell
+        self.resolved = True  # whether the steps still follow the growth
 
     def _peak_of(self, state: State) -> float:
         peak = abs(state.u[idamax(state.u)]) if len(state.u) else 0.0
         finite = math.isfinite(peak + state.work + state.dissipated)  # BLAS may skip a NaN
-        return self._comm.allreduce(peak if finite else math.inf, MPI.MAX)
+        return self._system.comm.allreduce(peak if finite else math.inf, MPI.MAX)
 
     @property
     def running_away(self) -> bool:
         """Whether the solution is at its largest so far, and growing faster than exponentially."""
-        return self._nonlinear and self._peak >= self._record and self._run_up > 0.3
+        nonlinear = self._system.load_depends_on_solution
+        return nonlinear and self._peak >= self._record and self._run_up > 0.3
 
     def see(self, state: State) -> bool:
         """Take note of a step. False if the solution is beyond saving."""
-        peak = self._peak_of(state)
+        peak, tau = self._peak_of(state), state.t - self._t
         if peak > _HOPELESS:
             return False
         gain = math.log(peak / self._peak) if peak and self._peak else 0.0
-        rate = gain / (state.t - self._t)
-        self._run_up = self._run_up + gain if rate > self._rates[-1] > 0 else 0.0
-        self._rates.append(rate)
-        self._t, self._peak, self._record = state.t, peak, max(peak, self._record)
-        self.resolved = not (self.running_away and gain > math.log(2))
-        accelerating = 0 < self._rates[0] < self._rates[1] < self._rates[2]
-        return not (
-            self.running_away and accelerating and self._run_up > 10 and gain > math.log(10)
-        )
+        self._run_up = self._run_up + gain if gain / tau > self._rate > 0 else 0.0
+        self._t, self._rate = state.t, gain / tau
+        self._peak, self._record = peak, max(peak, self._record)
+        self.resolved = not (self.running_away and gain > math.log(1.8))
+        # An implicit scheme can step over the singularity, so do not wait for an overflow.
+        return self.resolved or tau**2 * self._feedback(state) < 1
+
+    def _feedback(self, state: State) -> float:
+        """The largest ∂f/∂u per unit of mass. It tells self-made growth from that by a source."""
+        system = self._system
+        slopes = system.load_jacobian(state.t, state.u).diagonal() / system.mass.diagonal()
+        return system.comm.allreduce(slopes.max(initial=0), MPI.MAX)
 
     def blow_up(self, last_good: State) -> BlowUpError:
         return BlowUpError(

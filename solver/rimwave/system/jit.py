@@ -33,17 +33,15 @@ def cache_folder() -> Path:
 
 
 def compile_form(form: Any, comm: Comm) -> Any:
-    options = {"cache_dir": cache_folder()}
     # Rank 0 goes first. The others then find its work, or compile again on a node of their own.
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm):
             if turn:
-                _compile_alone(form, options)
-    return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+                compiled = _compile_alone(form, cache_folder())
+    return compiled
 
 
-def _compile_alone(form: Any, options: dict[str, Path]) -> None:
-    folder = options["cache_dir"]
+def _compile_alone(form: Any, folder: Path) -> Any:
     try:
         with (folder / "lock").open("a") as file:
             if not lock(file, _LOCK_PATIENCE):
@@ -53,8 +51,8 @@ def _compile_alone(form: Any, options: dict[str, Path]) -> None:
             for source in folder.glob("*.c"):
                 if not source.with_suffix(".c.cached").exists():
                     source.unlink(missing_ok=True)
-            compiler = {"scalar_type": dolfinx.default_scalar_type}
-            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, compiler, options)
+            options = {"cache_dir": folder}
+            return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
     except RimwaveError:
         raise
     except Exception as error:  # CFFI, setuptools and the system each have their own kinds

@@ -76,6 +76,8 @@ class Problem:
                 for order, name in enumerate(names):
                     datum = Datum(*self._initial_formula(name, names[0], order), points)
                     vectors[order, field(nodes)] = datum.checked(t=0.0)
+                if exact := self.exact.get(names[0]):  # better now than after the last step
+                    Datum(f"exact.{names[0]}", exact, points).checked(t=self.case.time.end)
         u, v = vectors[:, layout.owned].copy()
         for order, vector in enumerate((u, v)):
             vector[self.system.fixed] = self.system.prescribed(0.0, order)

@@ -1,0 +1,122 @@
+"""The Python interface, bad data, and the linear solvers."""
+
+from dataclasses import replace
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+
+import rimwave
+from meshing import TWO_MATERIALS, write_geo
+from rimwave import InputError, Simulation
+from rimwave.linear.choice import Choice, CostModel
+from rimwave.system.forms import Assembler
+from support import COARSE, case_of, shipped, solved
+
+
+def test_every_exported_name_exists():
+    assert all(getattr(rimwave, name) for name in rimwave.__all__)
+
+
+def test_arrays_and_functions():
+    result = solved(case_of(initial={"u": "1 + x", "v": 2}, time={"end": 1e-6, "step": 1}))
+    assert result.array("u") == pytest.approx(1 + result.points[:, 0], abs=1e-5)
+    integral = dolfinx.fem.assemble_scalar(dolfinx.fem.form(result.function("v") * ufl.dx))
+    assert integral == pytest.approx(2 * np.pi, rel=1e-4)
+    with pytest.raises(InputError, match="has reached"):
+        result.step()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"bulk.mass": 0}, "bulk.mass must be positive"),
+        ({"bulk.stiffness": "x"}, "bulk.stiffness must be positive, but is -.* at x = -"),
+        ({"boundary.stiffness": -1}, "boundary.stiffness must be zero or positive"),
+        ({"boundary.type": "acoustic", "boundary.mass": 0}, "boundary.mass must be positive"),
+        ({"initial.u": "log(x)"}, "initial.u is not finite at x = "),
+        ({"bulk.source": "1/u"}, "bulk.source is not finite at u = 0"),
+        ({"bulk.source": "sqrt(0.5 - t)"}, "bulk.source is not finite at t = 0.55"),
+        ({"bulk.damping": "sqrt(x - t)"}, "bulk.damping is not finite"),
+        ({"bulk.spring": "sqrt(y)"}, "bulk.spring is not finite"),
+        ({"exact.u": "sqrt(x)"}, "exact.u is not finite"),
+        ({"bulk.damping": "3/t", "time.scheme": "vanilla-imex"}, "revised-imex and gauss do not"),
+        ({"bulk.drift": [1, 2, 3]}, "bulk.drift: give 2 components"),
+        ({"probes.far": [1.02, 0]}, r"probes.far: the point \[1.02, 0.0\] is outside"),
+        ({"probes.up": [0, 0, 1]}, "probes.up: give 2 coordinates"),
+        ({"point_source.at": [3, 0], "point_source.signal": 1}, "point_source.at: .* outside"),
+        ({"boundary.1.type": "dirichlet"}, "conflict: neither has 'on'"),
+        ({"initial.w": 1}, "initial.w needs an acoustic boundary"),
+        ({"mesh.lumped": True, "mesh.cell": "triangle"}, "needs quadrilaterals"),
+        ({"mesh.cell": "hexahedron"}, "a disc has no hexahedron"),
+        ({"solver.petsc.ksp_rtol": "tight"}, "ksp_rtol must be a number"),
+    ],
+    ids=str,
+)
+def test_bad_data_are_refused_before_any_step(settings, message):
+    with pytest.raises(InputError, match=message):
+        Simulation(shipped("example1", COARSE | settings))
+
+
+def test_cells_without_a_material_are_refused():
+    with pytest.raises(InputError, match="cells have no material"):
+        Simulation(case_of(mesh={"file": write_geo(TWO_MATERIALS)}, bulk={"on": "soft"}))
+
+
+@pytest.mark.parametrize(("damping", "assemblies"), [("t*x + y^2/(1 + t)", 0), ("sin(x*t)", 10)])
+def test_separable_damping_is_assembled_once(damping, assemblies, monkeypatch):
+    calls = []
+    with Simulation(case_of(bulk={"damping": damping}, initial={"u": "x"})) as simulation:
+        original = Assembler.matrix
+        monkeypatch.setattr(Assembler, "matrix", lambda *a: calls.append(1) or original(*a))
+        simulation.run()
+    assert len(calls) == assemblies
+
+
+def test_revised_imex_needs_no_mass_solve_and_one_set_up():
+    case = shipped("example1", COARSE | {"solver.method": "krylov"})
+    with Simulation(case) as simulation:
+        simulation.run()
+        assert simulation._mass_solver.inverse.solves == 0
+        assert (
+            simulation.scheme.solver.inverse.solves,
+            simulation.scheme.solver.inverse.setups,
+        ) == (80, 1)
+
+
+@pytest.mark.parametrize("step", [0.1, 0.0005])
+def test_solver_tolerances_do_not_show_in_the_error(step):
+    case = shipped(
+        "example1", {"mesh.size": 0.2, "mesh.refine": 0, "mesh.order": 4, "time.step": step}
+    )
+    tight = solved(case.with_settings({"solver.method": "direct", "solver.tolerance": 1e-14})).error
+    for method in ("auto", "krylov", "multigrid"):
+        assert solved(case.with_settings({"solver.method": method})).error == pytest.approx(
+            tight, rel=3e-3
+        )
+
+
+def test_large_steps_get_a_factor_and_small_ones_do_not():
+    def method(step):
+        time = {"end": 20 * step, "step": step}
+        case = case_of(
+            mesh={"shape": "disc", "size": 0.05}, initial={"u": "exp(-9*r^2)"}, time=time
+        )
+        return solved(case).scheme.solver.inverse.method
+
+    assert [method(0.002), method(0.5)] == ["krylov", "direct"]
+
+
+def test_the_choice_heeds_memory():
+    model = CostModel(500_000, 14_000_000, dimension=3, symmetric=True, memory=10**12)
+    slow = {"method": "krylov", "solves": 10, "cost": 3000, "digits": 8, "exact": True}
+    assert Choice(1e4).review(model, **slow) == "direct"
+    assert Choice(1e4).review(replace(model, memory=8 * 10**9), **slow) == "multigrid"
+
+
+def test_petsc_options_are_passed_on(caplog):
+    options = {"ksp_type": "preonly", "pc_type": "lu", "ksp_typo": 1}
+    result = solved(case_of(initial={"u": "x^2"}, solver={"petsc": options}))
+    assert result.scheme.solver.inverse.iterations == result.steps
+    assert "did not use ksp_typo." in caplog.text
