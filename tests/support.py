@@ -18,7 +18,7 @@ TESTS = Path(__file__).parent
 ROOT = TESTS.parent
 SHARED = ROOT.parent / "shared"
 COMMAND = [sys.executable, "-m", "rimwave"]
-COARSE = {"mesh.size": 0.3, "mesh.refine": 0}
+COARSE = {"mesh.size": 0.3, "time.step": 0.01}
 
 
 def shipped(name, settings=None):

@@ -5,7 +5,7 @@ import pytest
 from rimwave import converge
 from support import case_of, orders, shipped, solved
 
-ACCURATE_IN_SPACE = {"mesh.size": 0.25, "mesh.refine": 0, "mesh.order": 4}
+ACCURATE_IN_SPACE = {"mesh.size": 0.25, "mesh.order": 4}
 SECOND_ORDER = ["revised-imex", "vanilla-imex", "crank-nicolson"]
 DAMPINGS = [(0, -1, False)] + [(1, eta, rim) for eta in (-2, -1, 1, 2) for rim in (False, True)]
 
@@ -29,12 +29,12 @@ def test_second_order_in_time(scheme, r1, eta, on_rim):
 
 @pytest.mark.parametrize(("r1", "eta", "on_rim"), DAMPINGS[::2])
 def test_rk4_is_fourth_order(r1, eta, on_rim):
-    settings = {"mesh.size": 1, "mesh.refine": 0, "time.scheme": "rk4", "time.step": 0.01}
+    settings = {"mesh.size": 1, "time.scheme": "rk4", "time.step": 0.01}
     study = converge(example1(r1, eta, on_rim, settings), "time", 3, differences=True)
     assert study.order == pytest.approx(4, abs=0.1)
 
 
-FINE = {"mesh.size": 0.08, "mesh.refine": 0, "mesh.order": 4, "time.scheme": "gauss"}
+FINE = {"mesh.size": 0.08, "mesh.order": 4, "time.scheme": "gauss"}
 
 
 @pytest.mark.parametrize(("order", "step", "least"), [(4, 0.08, 3.9), (6, 0.2, 4.8)])
@@ -159,7 +159,7 @@ def test_a_step_that_does_not_divide_the_interval_ends_exactly():
 
 @pytest.mark.parametrize("order", [4, 6])
 def test_the_error_follows_the_tolerance(order):
-    settings = {"mesh.size": 0.1, "mesh.refine": 0, "mesh.order": 4, "time.scheme": "gauss"}
+    settings = {"mesh.size": 0.1, "mesh.order": 4, "time.scheme": "gauss"}
     for tolerance in (1e-2, 1e-4, 1e-6):
         time = {"time.order": order, "time.tolerance": tolerance, "time.end": 1.8}
         result = solved(shipped("example1", settings | time))

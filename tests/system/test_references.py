@@ -63,7 +63,7 @@ def test_reference_cases_as_written(path):
 def test_example1_has_the_expected_errors(scheme):
     expected = {0.04: 3.99e-2, 0.02: 9.95e-3, 0.01: 2.487e-3, 0.004: 3.978e-4, 0.001: 2.487e-5}
     for step, error in expected.items():
-        fine = {"mesh.size": 0.12, "mesh.refine": 0, "mesh.order": 4}
+        fine = {"mesh.size": 0.12, "mesh.order": 4}
         case = shipped("example1", fine | {"time.scheme": scheme, "time.step": step})
         assert solved(case).error == pytest.approx(error, rel=0.03)
 

@@ -93,7 +93,7 @@ def test_an_extended_run_matches_an_unbroken_one(settings):
     ],
 )
 def test_a_different_problem_is_refused_by_name(change, message):
-    case = shipped("example1", SMALL | {"mesh.refine": 0, "time.end": 0.05})
+    case = shipped("example1", SMALL | {"time.end": 0.05})
     run(case, "out")
     with pytest.raises(InputError, match=message):
         run(case.with_settings(change), "out", resume=True)
@@ -177,7 +177,7 @@ def test_blow_up_is_found_at_its_time(time):
 
 
 def test_blow_up_exits_1_on_two_ranks():
-    settings = {"mesh.size": 0.3, "mesh.refine": 0, "initial.u": 5}
+    settings = {"mesh.size": 0.3, "initial.u": 5}
     done = rimwave("run", ROOT / "configs/example2.toml", *flags(settings), "-n", 2, expect=1)
     assert "blows up" in done.stderr
     assert summary_in("results/example2")["status"] == "blow-up"

@@ -87,9 +87,7 @@ def test_revised_imex_needs_no_mass_solve_and_one_set_up():
 
 @pytest.mark.parametrize("step", [0.1, 0.0005])
 def test_solver_tolerances_do_not_show_in_the_error(step):
-    case = shipped(
-        "example1", {"mesh.size": 0.2, "mesh.refine": 0, "mesh.order": 4, "time.step": step}
-    )
+    case = shipped("example1", {"mesh.size": 0.2, "mesh.order": 4, "time.step": step})
     tight = solved(case.with_settings({"solver.method": "direct", "solver.tolerance": 1e-14})).error
     for method in ("auto", "krylov", "multigrid"):
         assert solved(case.with_settings({"solver.method": method})).error == pytest.approx(

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import Field, PrivateAttr, ValidationError
+from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from rimwave.case import tables
@@ -41,6 +41,15 @@ class Case(Table):
     _written: dict[str, Any] = PrivateAttr(default_factory=dict)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _name: str = PrivateAttr("case")
+
+    @model_validator(mode="after")
+    def _output_is_bounded(self) -> Self:
+        for name, most in {"fields": 1e5, "history": 1e9, "checkpoint": 1e9}.items():
+            if self.time.end > most * (getattr(self.output, f"{name}_every") or self.time.end):
+                raise InputError(
+                    f"output.{name}_every comes round over {most:,.0f} times. Enlarge it."
+                )
+        return self
 
     @property
     def name(self) -> str:

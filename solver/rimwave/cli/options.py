@@ -44,6 +44,10 @@ def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -
     if mesh_only and "time" not in map(str.lower, tables):
         tables["time"] = {"end": 1, "step": 1}  # never used
     changes = {key: parse_value(value) for key, value in map(split_setting, settings or [])}
+    for key in changes.keys() & {"mesh.file", "mesh.facet_file"}:
+        typed = Path(str(changes[key]))  # at the prompt, a path may well be relative to here
+        if typed.exists() and not (found.parent / typed).exists():
+            changes[key] = str(typed.absolute())
     return Case.from_dict(tables, changes, folder=found.parent, name=found.stem)
 
 

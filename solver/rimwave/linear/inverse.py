@@ -110,10 +110,10 @@ class KeptInverse:
         self._cost += iterations * self._model.iteration(self.method)
         return correction
 
-    def after_round(self, matrix: Operator, factor: float, gained: float, needed: float) -> bool:
+    def after_round(self, matrix: Operator, factor: float, gained: float, needed: float) -> None:
         """React to a round that left this factor of the residual, and the solve unfinished.
 
-        So far it has `gained` some of the `needed` digits. False if nothing more can be done.
+        So far it has `gained` some of the `needed` digits.
         """
         if self._paused:
             cost = self._cost * needed / max(gained, 0.01)
@@ -126,8 +126,7 @@ class KeptInverse:
         elif factor > 0.3 and not self.is_for(matrix):
             self.renew(matrix)
         elif factor > 0.9 and self._rounds > 2:
-            return False
-        return True
+            self._fall_back(matrix, DivergedError("its residual does not fall"))
 
     def after_solve(self, matrix: Operator, digits: float) -> None:
         rounds, cost = self._rounds, self._cost

@@ -53,10 +53,10 @@ class Series:
         self._size = self._change = 0.0
         self._solves_to_review = 0
 
-    def review_is_due(self) -> bool:
-        """Counts a solve. While b changes slowly, the goal holds for several."""
+    def review_is_due(self, surprise: float) -> bool:
+        """Counts a solve whose guess left this residual. While b changes slowly, the goal holds."""
         self._solves_to_review -= 1
-        return self._solves_to_review <= 0
+        return self._solves_to_review <= 0 or surprise > 0.1 * self._size
 
     def review(self, size: float, change: float, tolerance: float | None) -> None:
         """Set the goal from the norms of b and of its change since the last step.

@@ -55,7 +55,7 @@ class LinearSolver:
         else:
             residual = past.products.shortfall(rhs)
         (left,) = self._norms(residual)
-        if past.review_is_due():
+        if past.review_is_due(left):
             size, change = self._norms(rhs, rhs - past.products.latest)
             past.review(size or left, change, self.settings.tolerance)
         x, product = self._correct(matrix, rhs, x, residual, left, past.goal)
@@ -129,11 +129,11 @@ class LinearSolver:
                 break
             if not corrected:  # the residual of the guess was itself a guess
                 continue
+            stalled = left > 0.3 * before
+            if stalled and left < 1e-13 * sum(self._norms(rhs, matrix.diagonal() * x)):
+                break  # as good as rounding allows
             digits = math.log10(first / left), math.log10(first / goal)
-            if not self.inverse.after_round(matrix, left / before, *digits):
-                if left < 1e-12 * sum(self._norms(rhs, matrix.diagonal() * x)):
-                    break  # as good as rounding allows
-                raise DivergedError("its residual does not fall")
+            self.inverse.after_round(matrix, left / before, *digits)
         else:
             raise DivergedError("its residual falls too slowly")
         if corrected:

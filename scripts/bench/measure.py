@@ -1,0 +1,140 @@
+"""Single measurements. Each runs in a process of its own, under MPI, and prints one JSON line."""
+
+import json
+import math
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from mpi4py import MPI
+
+import rimwave
+from peers import petsc_ts
+from rimwave import Case, Simulation
+from rimwave.linear.matrices import assemble, empty_matrix
+from rimwave.shipped_files import shipped_cases
+
+WORLD = MPI.COMM_WORLD
+
+type Settings = dict[str, Any]
+
+
+def _case(name: str, settings: Settings) -> Case:
+    return Case.load(shipped_cases()[name], {"output": None} | settings)
+
+
+class _MatMultClock:
+    """Times PETSc's product with the step matrix between steps, as the machine's speed drifts."""
+
+    def __init__(self) -> None:
+        self.spent, self._samples, self._matrix = 0.0, [], None
+
+    def __call__(self, simulation: Simulation) -> None:
+        started, system = time.perf_counter(), simulation.system
+        if self._matrix is None:
+            self._matrix = empty_matrix(system.layout)
+            operator = system.mass + simulation.step_size**2 / 4 * system.stiffness
+            assemble(self._matrix, operator, system.fixed)
+            self._vectors = self._matrix.createVecs()
+            self._vectors[0].set(1)
+        if simulation.steps % 20 == 0:
+            WORLD.barrier()
+            first = time.perf_counter()
+            for _ in range(20):
+                self._matrix.mult(*self._vectors)
+            self._samples.append((time.perf_counter() - first) / 20)
+        self.spent += time.perf_counter() - started
+
+    @property
+    def mean(self) -> float:
+        return sum(self._samples) / len(self._samples)
+
+
+def stepping(name: str, settings: Settings) -> Settings:
+    """A whole run with the default output. A step's time includes the solver's set-up."""
+    clock, in_steps, step = _MatMultClock(), [], Simulation.step
+
+    def timed_step(simulation: Simulation) -> None:
+        started = time.perf_counter()
+        step(simulation)
+        in_steps.append(time.perf_counter() - started)
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Simulation, "step", timed_step):
+        summary = rimwave.run(_case(name, settings), folder, observers=[clock]).summary
+    total = summary["seconds"]["stepping"] - clock.spent
+    peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    return {
+        "dofs": summary["dofs"],
+        "error": summary["error"],
+        "step": sum(in_steps) / len(in_steps),
+        "matmult": clock.mean,
+        "output": total / sum(in_steps) - 1,
+        "setup": summary["seconds"]["setup"],
+        "stepping": total,
+        "bytes": peak / summary["dofs"],
+    }
+
+
+def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
+    """Runs on one mesh. `peer` names a PETSc TS method to use in place of the scheme."""
+    results, earlier = [], None
+    for settings in runs:
+        peer = settings.pop("peer", None)
+        with Simulation(_case(name, settings), like=earlier) as earlier:
+            started, end = time.perf_counter(), earlier.case.time.end
+            if peer:
+                u, v = getattr(petsc_ts, peer)(earlier)
+            else:
+                state = earlier.run().state
+                u, v = state.u, state.v
+            seconds = time.perf_counter() - started
+        setups = earlier.scheme.solver.inverse.setups
+        error = earlier.problem.error(end, u, v)
+        results.append(
+            {"seconds": seconds, "error": error, "steps": earlier.steps, "setups": setups}
+        )
+    return results
+
+
+def choice(name: str, settings: Settings, steps: list[float]) -> list[Settings]:
+    """Fifty steps by each method. One that falls behind the best so far is cut short."""
+    results, earlier = [], None
+    for step in steps:
+        seconds, used, best = {}, {}, math.inf
+        for method in ("auto", "direct", "krylov", "multigrid"):
+            changes = {"time.step": step, "time.end": 50 * step, "solver.method": method}
+            with Simulation(_case(name, settings | changes), like=earlier) as earlier:
+                started, spent = time.perf_counter(), 0.0
+                while not earlier.finished and spent < best:
+                    earlier.step()
+                    spent = WORLD.bcast(time.perf_counter() - started)
+            seconds[method] = spent if earlier.finished else math.inf
+            used[method] = earlier.scheme.solver.inverse.method
+            best = best if method == "auto" else min(best, seconds[method])
+        fastest = min(seconds.keys() - {"auto"}, key=seconds.get)
+        results.append({"chosen": used["auto"], "best": fastest, "ratio": seconds["auto"] / best})
+    return [row | {"dofs": earlier.dofs} for row in results]
+
+
+def memory_growth(name: str, settings: Settings) -> Settings:
+    """Resident bytes over all ranks, a tenth of the way through a run and at its end."""
+    sizes = []
+
+    def look(simulation: Simulation) -> None:
+        if simulation.steps % 2000 == 0:
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            sizes.append(WORLD.allreduce(pages * resource.getpagesize()))
+
+    with tempfile.TemporaryDirectory() as folder:
+        rimwave.run(_case(name, settings), folder, observers=[look])
+    return {"early": sizes[0], "late": sizes[-1]}
+
+
+if __name__ == "__main__":
+    result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
+    if WORLD.rank == 0:
+        print(json.dumps(result))

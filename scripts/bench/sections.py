@@ -1,0 +1,244 @@
+"""What the benchmark measures, and the target for each figure."""
+
+import importlib.util
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gmsh
+
+from rimwave.machine import mpi_launcher
+from rimwave.shipped_files import shape_script, shipped_cases
+
+PEERS = Path(__file__).parents[1] / "peers"
+STEPS = 620
+PAPER_SIZE = {"mesh.size": 0.027, "mesh.refine": 2}
+EXAMPLE1 = PAPER_SIZE | {"time.step": 0.8 / STEPS}
+PULSE = {"initial.u": "exp(-((x - 0.3)^2 + y^2 + z^2)/0.01)", "time.step": 0.00125, "time.end": 0.8}
+ORDER_4 = {"mesh.size": 0.07, "mesh.refine": 0, "mesh.order": 4}
+GAUSS = ORDER_4 | {"time.scheme": "gauss", "time.order": 6, "time.step": 0.8 / 13}
+
+
+class Row(NamedTuple):
+    what: str
+    value: float
+    target: str = ""  # such as "≤ 10"
+    remark: str = ""
+
+
+def _last_line(command: list[Any], ranks: int = 2) -> Any:
+    launcher = [mpi_launcher(), "-n", ranks] if ranks > 1 else []
+    words = list(map(str, [*launcher, sys.executable, *command]))
+    printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, stdin=subprocess.DEVNULL)
+    return json.loads(printed.stdout.splitlines()[-1])
+
+
+def measure(function: str, *arguments: Any, ranks: int = 2) -> Any:
+    return _last_line(["-m", "bench.measure", function, json.dumps(arguments)], ranks)
+
+
+def _cost(result: dict[str, Any]) -> float:
+    return result["step"] / result["matmult"]
+
+
+def _timing(result: dict[str, Any]) -> str:
+    return f"{result['dofs']:,} unknowns, {1e3 * result['step']:.3g} ms a step"
+
+
+@cache
+def example1() -> dict[str, Any]:
+    measure("stepping", "example1", {"time.step": 0.04})  # warms the form cache
+    return measure("stepping", "example1", EXAMPLE1)
+
+
+@cache
+def plain_script() -> dict[str, Any]:
+    """On the mesh that rimwave makes of the same script."""
+    with tempfile.TemporaryDirectory() as folder:
+        gmsh.initialize()
+        gmsh.option.setNumber("General.Terminal", 0)
+        gmsh.parser.setNumber("size", [PAPER_SIZE["mesh.size"]])
+        gmsh.merge(str(shape_script("disc")))
+        gmsh.model.mesh.generate(2)
+        for _ in range(PAPER_SIZE["mesh.refine"]):
+            gmsh.model.mesh.refine()
+        gmsh.model.mesh.setOrder(2)
+        gmsh.write(f"{folder}/disc.msh")
+        gmsh.finalize()
+        return _last_line([PEERS / "plain_dolfinx.py", f"{folder}/disc.msh", STEPS // 20, STEPS])
+
+
+@cache
+def ngsolve_script() -> dict[str, Any] | None:
+    if importlib.util.find_spec("ngsolve") is None:
+        return None
+    return _last_line([PEERS / "tuned_ngsolve.py", STEPS // 4, STEPS], ranks=1)
+
+
+def headline() -> Iterator[Row]:
+    ours, plain = example1(), plain_script()
+    yield Row(f"Example 1, {STEPS} steps of `revised-imex`: E", ours["error"], "≤ 4.6e-5")
+    yield Row("… a step, in MatMults", _cost(ours), "≤ 10", _timing(ours))
+    yield Row(
+        "… times faster than plain DOLFINx", plain["step"] / ours["step"], "≥ 12", _timing(plain)
+    )
+    if peer := ngsolve_script():
+        yield Row(
+            "… times faster than tuned NGSolve", peer["step"] / ours["step"], "", _timing(peer)
+        )
+    yield Row("… default output, over stepping", ours["output"], "≤ 0.1")
+    yield Row(
+        "… set-up, over stepping",
+        ours["setup"] / ours["stepping"],
+        "≤ 0.5",
+        f"{ours['setup']:.1f} s",
+    )
+
+
+def other_problems() -> Iterator[Row]:
+    pulse = measure("stepping", "example2", PAPER_SIZE | PULSE)
+    yield Row(
+        "Travelling nonlinear pulse: a step, in MatMults", _cost(pulse), "≤ 14", _timing(pulse)
+    )
+    wall = measure("stepping", "example2", PAPER_SIZE | PULSE | {"boundary.type": "acoustic"})
+    yield Row(
+        "… with an acoustic wall, over kinetic", _cost(wall) / _cost(pulse), "≤ 2", _timing(wall)
+    )
+    fine = {"mesh.size": 0.09, "mesh.refine": 1, "time.step": 0.004, "time.end": 0.24}
+    ball = measure("stepping", "kinetic-ball", fine)
+    yield Row("Kinetic ball: a step, in MatMults", _cost(ball), "", _timing(ball))
+
+
+def _seconds_of(*arguments: Any) -> float:
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "rimwave", *map(str, arguments)]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, stdin=subprocess.DEVNULL)
+    return time.perf_counter() - started
+
+
+def free_choice() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        run = ["run", shipped_cases()["example1"], "-n", 2, "--output", folder, "--overwrite"]
+        run += [f"--set={key}={value}" for key, value in GAUSS.items()]
+        _, seconds = _seconds_of(*run), _seconds_of(*run)  # the first warms the form cache
+        error = json.loads(Path(folder, "summary.json").read_text())["error"]
+    plain = STEPS * plain_script()["step"]
+    yield Row("Example 1, 13 steps of `gauss` of order 6 on order-4 cells: E", error, "≤ 1e-6")
+    remark = f"{seconds:.1f} s against {plain:.0f} s"
+    yield Row(
+        "… whole process, times faster than plain DOLFINx to 4.6e-5",
+        plain / seconds,
+        "≥ 50",
+        remark,
+    )
+    yield Row("`rimwave --help`, in seconds", _seconds_of("--help"))
+
+
+def tolerance() -> Iterator[Row]:
+    tolerances = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
+    for order in (4, 6):
+        base = ORDER_4 | {"time.scheme": "gauss", "time.order": order, "time.end": 1.8}
+        runs = measure(
+            "work_and_precision", "example1", [base | {"time.tolerance": x} for x in tolerances]
+        )
+        ratios = [run["error"] / x for run, x in zip(runs, tolerances, strict=True)]
+        remark = f"E/tolerance from {min(ratios):.2g} to {max(ratios):.2g}; "
+        remark += f"at most {max(run['setups'] for run in runs)} set-ups of the solver"
+        what = f"`gauss` of order {order}, tolerance 1e-2 to 1e-6: worst factor between it and E"
+        yield Row(what, max(max(ratios), 1 / min(ratios)), "≤ 10", remark)
+
+
+def scaling() -> Iterator[Row]:
+    short = EXAMPLE1 | {"time.end": 0.4}
+    alone, both = (measure("stepping", "example1", short, ranks=ranks) for ranks in (1, 2))
+    yield Row(
+        "2 ranks, times faster than 1",
+        alone["step"] / both["step"],
+        "≥ 1.6",
+        _timing(alone) + " on 1",
+    )
+    small, large = (
+        measure(
+            "stepping",
+            "example1",
+            {"mesh.size": size, "mesh.refine": refine, "time.step": step, "time.end": 300 * step},
+        )
+        for size, refine in ((0.043, 2), (0.027, 3))
+        for step in [0.8 / STEPS * size / 2**refine / (0.027 / 4)]
+    )
+    remark = f"{_cost(small):.3g} at {small['dofs']:,} and {_cost(large):.3g} at {large['dofs']:,}"
+    yield Row(
+        "MatMults a step at fixed τ/h: large mesh over small",
+        _cost(large) / _cost(small),
+        "≤ 1.3",
+        remark,
+    )
+    yield Row("… peak memory of the large one, kB for each unknown", large["bytes"] / 1e3, "≤ 2.5")
+    long = {"mesh.size": 0.3, "mesh.refine": 0, "time.end": 40, "output.checkpoint_every": 1}
+    sizes = measure(
+        "memory_growth",
+        "example2",
+        long | {"output.fields_every": 1, "bulk.source": "-u^3", "boundary.source": 0},
+    )
+    yield Row(
+        "Memory after 20,000 steps, over that after 2,000", sizes["late"] / sizes["early"], "≤ 1.01"
+    )
+
+
+def choice() -> Iterator[Row]:
+    problem = {"bulk.source": "-u^3", "bulk.damping": "0.1/(1 + t)", "boundary.source": 0}
+    problem |= {"initial.u": "0.1*exp(-((x - 0.3)^2 + y^2 + z^2)/0.1)", "probes": None}
+    ratios = [0.1, 1, 3, 10, 30]
+    for shape, size, refine in (("disc", 0.054, 2), ("ball", 0.11, 0)):
+        mesh = {"mesh.shape": shape, "mesh.size": size, "mesh.refine": refine}
+        runs = measure("choice", "example2", problem | mesh, [x * size / 2**refine for x in ratios])
+        for ratio, run in zip(ratios, runs, strict=True):
+            what = f"Automatic solver over best: {shape}, {run['dofs']:,} unknowns, τ/h = {ratio}"
+            yield Row(what, run["ratio"], "≤ 1.3", f"chose {run['chosen']}; best {run['best']}")
+
+
+@cache
+def curves() -> dict[str, list[dict[str, Any]]]:
+    """Time and error of Example 1 on order-4 cells, for a few steps of each method."""
+    methods = {
+        "revised-imex": ({}, [40, 160, 640]),
+        "crank-nicolson": ({"time.scheme": "crank-nicolson"}, [40, 160, 640]),
+        "gauss, order 4": ({"time.scheme": "gauss"}, [5, 10, 20, 40]),
+        "gauss, order 6": ({"time.scheme": "gauss", "time.order": 6}, [3, 5, 8, 13]),
+        "PETSc TS alpha2": ({"peer": "alpha2"}, [40, 160, 640]),
+        "PETSc TS arkimex": ({"peer": "arkimex"}, [40, 160, 640]),
+    }
+    return {
+        name: measure(
+            "work_and_precision",
+            "example1",
+            [ORDER_4 | base | {"time.step": 0.8 / n} for n in counts],
+        )
+        for name, (base, counts) in methods.items()
+    }
+
+
+def petsc_ts() -> Iterator[Row]:
+    ours = example1()
+    for peer in ("alpha2", "arkimex"):
+        (run,) = measure(
+            "work_and_precision", "example1", [EXAMPLE1 | {"peer": peer, "time.end": 0.08}]
+        )
+        step = run["seconds"] / (STEPS / 10)
+        errors = curves()[f"PETSc TS {peer}"][-1]["error"] / curves()["revised-imex"][-1]["error"]
+        remark = f"{1e3 * step:.3g} ms a step; {errors:.2g} times the error at the same step"
+        yield Row(
+            f"A step of Example 1: times faster than PETSc TS {peer}",
+            step / ours["step"],
+            "",
+            remark,
+        )
+
+
+SECTIONS = [headline, other_problems, petsc_ts, free_choice, tolerance, scaling, choice]

@@ -1,0 +1,1 @@
+"""What people would use in place of rimwave, for the benchmark."""

@@ -1,0 +1,52 @@
+"""The manual's examples run, and its tables and links are current."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+from case_reference import current_files
+from support import ROOT, rimwave, summary_in
+
+DOCS = ROOT / "docs"
+
+
+def blocks(page):
+    """Each block of code, with its language and the text before it."""
+    return re.findall(r"(.*?)```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_tutorial():
+    for before, language, code in blocks(DOCS / "tutorial.md"):
+        if language == "sh":
+            for line in code.splitlines():
+                rimwave(*shlex.split(line, comments=True)[1:])
+        else:
+            Path(re.findall(r"`(\w+\.(?:geo|toml))`", before)[-1]).write_text(code)
+    assert f"{summary_in('results/example1')['error']:.1e}" == "1.0e-02"
+    horn = summary_in("results/horn")
+    assert horn["time"] == 3.6
+    assert horn["dissipated"] > horn["energy"] > 0
+
+
+def test_python_page():
+    rimwave("init", "example1")
+    names = {}
+    for _, _, code in blocks(DOCS / "python.md"):
+        exec(code, names)
+    assert names["study"].order == pytest.approx(2, abs=0.1)
+    assert names["u"].shape == names["x"].shape
+
+
+def test_the_keys_and_the_schema_follow_the_model():
+    for path, text in current_files().items():
+        assert path.read_text() == text, "run scripts/case_reference.py"
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(DOCS.glob("*.md"))], ids=lambda x: x.name
+)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
