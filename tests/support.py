@@ -1,17 +1,21 @@
 """What the tests share: small cases, the command, and calls on several ranks."""
 
 import importlib
+import io
 import json
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 
 from rimwave import Case, Simulation
+from rimwave.cli.commands import app
 from rimwave.machine import mpi_launcher
 
 TESTS = Path(__file__).parent
@@ -44,21 +48,31 @@ def flags(settings):
     return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
 
 
-def rimwave(*arguments, expect=0, **options):
+def rimwave(*arguments, expect=0, env=None):
     """Run the command, and insist on its exit status and on a clean ending."""
-    options.setdefault("env", os.environ)
-    done = subprocess.run(
-        [*COMMAND, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        stdin=subprocess.DEVNULL,
-        **options,
-    )
+    words = list(map(str, arguments))
+    if env is None and ("-n" not in words or words[words.index("-n") + 1] == "1"):
+        done = _in_this_process(words)  # saves a second or two of imports
+    else:
+        options = {"capture_output": True, "text": True, "stdin": subprocess.DEVNULL}
+        done = subprocess.run([*COMMAND, *words], timeout=300, env=env, **options)
     assert done.returncode == expect, done.stdout + done.stderr
     assert "Traceback" not in done.stderr
     assert done.stderr.count("error:") == (expect in (1, 2))
     return done
+
+
+def _in_this_process(words):
+    handlers = {x: signal.getsignal(x) for x in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)}
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        try:
+            app(words)
+        except SystemExit as ending:
+            status = ending.code
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+    return subprocess.CompletedProcess(words, status, out.getvalue(), err.getvalue())
 
 
 def summary_in(folder):

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -53,7 +54,7 @@ def _timing(result: dict[str, Any]) -> str:
 
 @cache
 def example1() -> dict[str, Any]:
-    measure("stepping", "example1", {"time.step": 0.04})  # warms the form cache
+    measure("stepping", "example1", {"mesh.size": 0.3})  # warms the form cache
     return measure("stepping", "example1", EXAMPLE1)
 
 
@@ -71,14 +72,14 @@ def plain_script() -> dict[str, Any]:
         gmsh.model.mesh.setOrder(2)
         gmsh.write(f"{folder}/disc.msh")
         gmsh.finalize()
-        return _last_line([PEERS / "plain_dolfinx.py", f"{folder}/disc.msh", STEPS // 20, STEPS])
+        return _last_line([PEERS / "plain_dolfinx.py", f"{folder}/disc.msh", STEPS // 31, STEPS])
 
 
 @cache
 def ngsolve_script() -> dict[str, Any] | None:
     if importlib.util.find_spec("ngsolve") is None:
         return None
-    return _last_line([PEERS / "tuned_ngsolve.py", STEPS // 4, STEPS], ranks=1)
+    return _last_line([PEERS / "tuned_ngsolve.py", STEPS // 6, STEPS], ranks=1)
 
 
 def headline() -> Iterator[Row]:
@@ -110,7 +111,7 @@ def other_problems() -> Iterator[Row]:
     yield Row(
         "… with an acoustic wall, over kinetic", _cost(wall) / _cost(pulse), "≤ 2", _timing(wall)
     )
-    fine = {"mesh.size": 0.09, "mesh.refine": 1, "time.step": 0.004, "time.end": 0.24}
+    fine = {"mesh.size": 0.09, "mesh.refine": 1, "time.step": 0.004, "time.end": 0.16}
     ball = measure("stepping", "kinetic-ball", fine)
     yield Row("Kinetic ball: a step, in MatMults", _cost(ball), "", _timing(ball))
 
@@ -126,7 +127,8 @@ def free_choice() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         run = ["run", shipped_cases()["example1"], "-n", 2, "--output", folder, "--overwrite"]
         run += [f"--set={key}={value}" for key, value in GAUSS.items()]
-        _, seconds = _seconds_of(*run), _seconds_of(*run)  # the first warms the form cache
+        _seconds_of(*run)  # warms the form cache
+        seconds = statistics.median(_seconds_of(*run) for _ in range(3))
         error = json.loads(Path(folder, "summary.json").read_text())["error"]
     plain = STEPS * plain_script()["step"]
     yield Row("Example 1, 13 steps of `gauss` of order 6 on order-4 cells: E", error, "≤ 1e-6")
@@ -155,7 +157,7 @@ def tolerance() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    short = EXAMPLE1 | {"time.end": 0.4}
+    short = EXAMPLE1 | {"time.end": 0.8 / STEPS * 200}
     alone, both = (measure("stepping", "example1", short, ranks=ranks) for ranks in (1, 2))
     yield Row(
         "2 ranks, times faster than 1",
@@ -167,7 +169,7 @@ def scaling() -> Iterator[Row]:
         measure(
             "stepping",
             "example1",
-            {"mesh.size": size, "mesh.refine": refine, "time.step": step, "time.end": 300 * step},
+            {"mesh.size": size, "mesh.refine": refine, "time.step": step, "time.end": 200 * step},
         )
         for size, refine in ((0.043, 2), (0.027, 3))
         for step in [0.8 / STEPS * size / 2**refine / (0.027 / 4)]

@@ -77,7 +77,7 @@ def arkimex(simulation: Simulation) -> tuple[Floats, Floats]:
     """The second-order pair l2, explicit in F, with u eliminated from each stage's system."""
     system, solver = simulation.system, simulation.scheme.solver
     M, K, size = system.mass, system.stiffness, system.layout.size
-    mass_solver = LinearSolver(system, solver.settings.for_mass_matrix())
+    mass_solver = LinearSolver(system, solver.settings)
     matrix, shift = M, 1.0
 
     def implicit(_: Any, t: float, y: Any, rate: Any, result: Any) -> None:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -80,15 +79,15 @@ def run_in(
         seconds = {"setup": stepping_from - started, "stepping": time.monotonic() - stepping_from}
         try:
             recorder.finish(failure)
-            summary = _summary(simulation, failure, scheme, seconds, started)
-            on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
         except RimwaveError as error:
             failure = failure or error
-            with suppress(RimwaveError):  # a summary is small, and may still fit
-                summary = _summary(simulation, failure, scheme, seconds, started)
-                on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
-        if failure:
-            raise failure
+    try:  # with the solvers freed, as the error's quadrature takes memory too
+        summary = _summary(simulation, failure, scheme, seconds, started)
+        on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
+    except RimwaveError as error:
+        failure = failure or error
+    if failure:
+        raise failure
     return Result(folder.path, summary, simulation)
 
 
@@ -125,7 +124,9 @@ class _Recorder:
         case, step = self._simulation.case, self._simulation.step_size
         if case.output.history_every or case.time.tolerance:
             return case.output.history_every
-        return step * max([1, *(n for n in (2, 5, 10, 20) if 20 * n * step <= 1.0001 * self._end)])
+        return step * max(
+            [1, *(n for n in (2, 5, 10, 20, 25) if 20 * n * step <= 1.0001 * self._end)]
+        )
 
     def _record(self, before: float) -> None:
         simulation = self._simulation

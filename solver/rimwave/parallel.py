@@ -12,6 +12,7 @@ from types import TracebackType
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rimwave.arrays import Floats
 from rimwave.errors import InputError, RimwaveError
@@ -45,7 +46,7 @@ def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
     return comm.bcast(result)
 
 
-def total(comm: Comm, values: Floats | list[float]) -> Floats:
+def total(comm: Comm, values: ArrayLike) -> Floats:
     """The sum of an array over the ranks."""
     result = np.array(values, dtype=float)
     if comm.size > 1:

@@ -28,11 +28,12 @@ def groups_of(found):
 
 def measures_by_running(mesh):
     """Volume and boundary, as twice the energy of a uniform motion; or the refusal."""
+    case = case_of({"time.end": 0.02}, mesh=mesh, initial={"v": 1})
     try:
-        free = solved(case_of(mesh=mesh, initial={"v": 1}))
+        free = solved(case)
     except InputError as error:
         return str(error)
-    walled = solved(case_of(mesh=mesh, initial={"v": 1}, boundary={"type": "kinetic"}))
+    walled = solved(case.with_settings({"boundary.type": "kinetic"}), like=free)
     return 2 * free.energy, 2 * (walled.energy - free.energy)
 
 

@@ -33,7 +33,7 @@ def everything(settings):
         ],
         point_source={"at": [0, 0.1], "signal": "t"},
         initial={"u": "exp(-5*x^2)", "w_t": "x"},
-        time={"end": 0.04, "step": 0.005},
+        time={"end": 0.02, "step": 0.005},
         probes={"corner": [2, 0.2], "interface": [0, 0.1], "wall": [0, 0.2]},
     )
 

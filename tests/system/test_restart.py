@@ -48,9 +48,9 @@ def test_signals_checkpoint_and_exit_3(number, ranks):
 
 def test_wall_time_and_resuming_without_naming_the_folder():
     long = ["run", ROOT / "configs/acoustic-disc.toml", *flags(SMALL | {"time.end": 1e4})]
-    rimwave(*long, "--wall-time", 5, expect=3)
+    rimwave(*long, "--wall-time", 2, expect=3)
     before = summary_in("results/acoustic-disc")
-    rimwave(*long, "--wall-time", "0:05", "--resume", expect=3)
+    rimwave(*long, "--wall-time", "0:02", "--resume", expect=3)
     assert summary_in("results/acoustic-disc")["time"] > before["time"]
 
 

@@ -219,7 +219,7 @@ class Output(Table):
     fields_every: Positive | None = key(None, "Write fields at 0, its multiples, and the end.")
     fields_at: list[Number] = key([], "Write fields at these times.")
     history_every: Positive | None = key(
-        None, "Time between rows of history.csv. Default: 20 steps, fewer in a short run."
+        None, "Time between rows of history.csv. Default: 25 steps, fewer in a short run."
     )
     checkpoint_every: Positive | None = key(None, "Time between checkpoints.")
     checkpoint_seconds: Positive = key(600.0, "Most wall-clock seconds between checkpoints.")

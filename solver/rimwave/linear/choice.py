@@ -31,8 +31,10 @@ class CostModel:
         return self.unknowns <= (40_000 if self.dimension == 2 else 2_000)
 
     @property
-    def has_short_rows(self) -> bool:
-        return self.entries < 18 * self.unknowns
+    def fill_levels(self) -> int:
+        """Of the incomplete factor. Extra fill pays only in 2D, and if the rows are short."""
+        row = self.entries / self.unknowns
+        return 0 if self.dimension == 3 or row > 18 else 1 if row > 13 else 2
 
     @property
     def _fill(self) -> float:
@@ -54,7 +56,7 @@ class CostModel:
     def iteration(self, method: Method) -> float:
         """The cost of one iteration, or of one solve with the factor."""
         if method == "krylov":
-            return 4.8 if self.has_short_rows else 3.3
+            return 4.8 if self.fill_levels else 3.3
         if method == "multigrid":
             return 8
         if self.is_small:

@@ -6,7 +6,7 @@ from typing import Any, Self
 from rimwave.arrays import Floats
 from rimwave.errors import InputError
 from rimwave.linear.choice import Choice, CostModel, Method
-from rimwave.linear.options import options_for, options_from_user
+from rimwave.linear.options import LEAN, options_for, options_from_user
 from rimwave.linear.petsc import DivergedError, PetscSolver, SetupError
 from rimwave.parallel import total_memory, warn
 from rimwave.system.operator import Operator
@@ -22,7 +22,8 @@ class SolverSettings:
     expected_solves: float = 100
 
     def for_mass_matrix(self) -> Self:
-        return replace(self, method="krylov", petsc={})
+        """For the occasional solve with M, where memory counts for more than speed."""
+        return replace(self, method="krylov", petsc=LEAN)
 
 
 class KeptInverse:
@@ -45,7 +46,7 @@ class KeptInverse:
         self._rounds, self._cost = 0, 0.0  # of the solve under way
         self._rounds_when_new: list[int] = []
         self._wasted = 0.0
-        if settings.petsc:
+        if settings.petsc and settings.petsc is not LEAN:
             self._try_users_options()
 
     def _try_users_options(self) -> None:
@@ -72,7 +73,7 @@ class KeptInverse:
                 self._memory,
             )
         self._kept, self._rounds_when_new, self._wasted = matrix, [], 0.0
-        self._sweep_suffices, self._rounds = False, 0
+        self._sweep_suffices, self._rounds = not settings.petsc, 0
         self.setups += 1
         if settings.petsc:
             self._set_up_for_user()
@@ -91,19 +92,20 @@ class KeptInverse:
         if unused and self.setups == 1:
             warn(comm, f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
 
-    def apply(self, matrix: Operator, residual: Floats, reduction: float) -> Floats:
+    def apply(self, matrix: Operator, residual: Floats, reduction: float, checked: bool) -> Floats:
+        """A correction. `checked` promises a call of `after_round` if it is not good enough."""
         if self._kept is None:
             self.renew(matrix)
-        if self._sweep_suffices:  # KSP would spend a product on a check that follows anyway
+        if self._sweep_suffices and checked:  # KSP would spend a product on a check of its own
             correction, iterations, converged = self._petsc.sweep(residual), 1, True
         else:
             try:
                 outcome = self._petsc.solve(residual, reduction, not self._settings.petsc)
             except DivergedError as error:
                 self._fall_back(matrix, error)
-                return self.apply(matrix, residual, reduction)
+                return self.apply(matrix, residual, reduction, checked)
             correction, iterations, converged = outcome
-            self._sweep_suffices = iterations <= 2 and not self._settings.petsc
+            self._sweep_suffices = iterations <= 1 and not self._settings.petsc
         self.iterations += iterations
         self._paused = not converged
         self._rounds += converged
@@ -119,9 +121,7 @@ class KeptInverse:
             cost = self._cost * needed / max(gained, 0.01)
             if not self._reconsider(matrix, cost, needed) and factor > 0.98:
                 self._fall_back(matrix, DivergedError("its residual does not fall"))
-        elif (
-            self._sweep_suffices and self.method != "direct" and (self._rounds > 1 or factor > 0.1)
-        ):
+        elif self._sweep_suffices and self.method != "direct" and factor > 0.02:
             self._sweep_suffices = False
         elif factor > 0.3 and not self.is_for(matrix):
             self.renew(matrix)

@@ -7,19 +7,21 @@ from petsc4py import PETSc
 from rimwave.linear.choice import CostModel, Method
 
 BURST = 30  # iterations after which an automatic choice may be reconsidered
+LEAN = {"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "jacobi"}
 
 
 def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
     if method == "krylov":
         # At small steps the inverse decays fast away from the diagonal, and an incomplete factor
-        # with a little overlap is nearly exact. Extra fill pays only if the rows are short.
+        # with a little overlap is nearly exact.
         return {
             "ksp_type": "fgmres",
             "ksp_max_it": BURST,
             "pc_type": "asm",
-            "pc_asm_overlap": 2 if model.has_short_rows else 1,
+            "pc_asm_overlap": 1 + model.fill_levels,
             "sub_pc_type": "ilu",
-            "sub_pc_factor_levels": int(model.has_short_rows),
+            "sub_pc_factor_mat_ordering_type": "rcm",
+            "sub_pc_factor_levels": model.fill_levels,
             "sub_pc_factor_zeropivot": 0,  # it is absolute, and matrices come in any units
         }
     if method == "multigrid":

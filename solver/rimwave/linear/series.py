@@ -64,9 +64,10 @@ class Series:
         The error of a second-order scheme goes with the square of the relative change in a step.
         Both norms dip twice in each period of a standing wave; the goal need not follow them.
         """
-        relative = change / size if size else 1.0
-        self._solves_to_review = int(min(8, 0.1 / max(relative, 0.01)))
-        self._size = max(size, 0.8 * self._size)
-        self._change = max(relative, 0.8 * min(self._change, 0.1))
-        tied = min(self._loosest, max(_TIGHTEST, 4e-4 * self._change**2))
-        self.goal = tolerance * size if tolerance else tied * self._size
+        self._solves_to_review = int(8 / max(1, 100 * change / size)) if size else 0
+        self._size = min(max(size, 0.98 * self._size), 10 * size)
+        if self.products:
+            self._change = min(max(change, 0.98 * self._change), 10 * change)
+        tied = 4e-4 * (self._change / self._size) ** 2 if self._size else 0.0
+        relative = min(self._loosest, max(tied, _TIGHTEST if self.products else 1e-10))
+        self.goal = tolerance * size if tolerance else relative * self._size

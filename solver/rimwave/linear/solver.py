@@ -79,7 +79,7 @@ class LinearSolver:
             self.inverse.renew(matrix)
         rhs = rhs.copy()
         rhs[self._system.fixed] = 0
-        x = self.inverse.apply(matrix, rhs, 0.02)
+        x = self.inverse.apply(matrix, rhs, 0.02, checked=False)
         self.inverse.after_solve(matrix, digits=1.7)
         return x
 
@@ -119,7 +119,8 @@ class LinearSolver:
             if before > goal:
                 goal, first, corrected = goal or 1e-10 * left, max(first, left), True
                 residual[self._system.fixed] = 0
-                correction = self.inverse.apply(matrix, residual, max(goal / left, 1e-13))
+                reduction = max(goal / left, 1e-13)
+                correction = self.inverse.apply(matrix, residual, reduction, checked=True)
                 x = np.add(x, correction, out=correction)
             self._system.layout.remember(x)
             product = matrix @ x

@@ -51,7 +51,7 @@ class _Budget:
         unknowns = cell_count * cell.order**cell.dimension
         unknowns /= math.factorial(cell.dimension) if cell.is_simplex else 1
         # Somewhat below what runs take, so that nothing that would fit is refused.
-        needed = 400 * unknowns + 40 * cell_count * len(cell.nodes) ** 2
+        needed = 400 * unknowns + 25 * cell_count * len(cell.nodes) ** 2
         if needed > self._memory:
             raise InputError(
                 f"about {unknowns:.2g} unknowns would need over {needed / 1e9:.3g} GB of memory, "

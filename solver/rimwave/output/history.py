@@ -2,16 +2,18 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.tables import csv_line
-from rimwave.parallel import Comm, on_root
+from rimwave.parallel import Comm, on_root, total
 from rimwave.schemes.state import State
 
 HISTORY, TRACES = "history.csv", "probes.csv"
+
+type Rows = Sequence[list[float]]
 
 
 class _Series:
@@ -20,7 +22,6 @@ class _Series:
     def __init__(self, folder: Folder, name: str, columns: list[str]) -> None:
         self._folder, self._name = folder, name
         self._header = csv_line(["t", *columns])
-        self.pending: list[list[float]] = []
 
     def open(self, keep_until: float) -> None:
         """Drop the rows that a killed run wrote after its last checkpoint."""
@@ -35,9 +36,9 @@ class _Series:
             file.truncate(length)
             file.write(b"" if length else self._header.encode())
 
-    def flush(self, to_disk: bool) -> None:
+    def append(self, rows: Rows, to_disk: bool) -> None:
         with reporting_failure(self._path), self._path.open("a", encoding="utf-8") as file:
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in self.pending))
+            file.write("".join(",".join(map(repr, row)) + "\n" for row in rows))
             file.flush()
             if to_disk:
                 os.fsync(file.fileno())
@@ -59,6 +60,8 @@ class History:
         self._comm, self._probes = comm, probes
         self._schedule = Schedule(every) if every else None
         self._last_row = keep_until
+        self._times: list[float] = []  # of the steps that are not yet written
+        self._shares: list[list[float]] = []
         names = [f"{name}.{field}" for name, field in probes.columns]
         rates = [f"{name}.{probes.RATE_OF[field]}" for name, field in probes.columns]
         columns = [column for pair in zip(names, rates, strict=True) for column in pair]
@@ -72,23 +75,25 @@ class History:
 
     def record(self, state: State, before: float, always: bool) -> None:
         """Note a step from the time `before`."""
-        values = self._probes.read(state.u)
-        self._traces.pending.append([state.t, *values])
+        self._times.append(state.t)
+        self._shares.append(self._probes.share(state.u))
         if always or not self._schedule or self._schedule.passed(before, state.t):
             self.add_row(state)
-        elif len(self._traces.pending) >= 1000:
+        elif len(self._times) >= 1000:
             self.flush()
 
     def add_row(self, state: State) -> None:
+        rows = []
         if state.t > self._last_row:
-            pairs = zip(self._probes.read(state.u), self._probes.read(state.rough_v), strict=True)
-            row = [state.t, state.energy, state.dissipated, state.work]
-            self._history.pending.append(row + [value for pair in pairs for value in pair])
+            probes = self._probes.values(state.u, state.rough_v).values()
+            rows = [[state.t, state.energy, state.dissipated, state.work]]
+            rows[0] += [value for probe in probes for value in probe.values()]
             self._last_row = state.t
-        self.flush()
+        self.flush(rows=rows)
 
-    def flush(self, to_disk: bool = False) -> None:
-        try:
-            self._with_each_table(lambda table: table.flush(to_disk))
-        finally:
-            self._history.pending, self._traces.pending = [], []
+    def flush(self, to_disk: bool = False, rows: Rows = ()) -> None:
+        values = total(self._comm, self._shares).tolist()
+        traces = [[t, *row] for t, row in zip(self._times, values, strict=True)]
+        self._times, self._shares = [], []
+        new = {self._history: rows, self._traces: traces}
+        self._with_each_table(lambda table: table.append(new[table], to_disk))

@@ -6,6 +6,7 @@ import numpy as np
 
 from rimwave.arrays import Floats, Indices
 from rimwave.parallel import total
+from rimwave.system.operator import total_of
 from rimwave.system.problem import Problem
 from rimwave.system.sampling import coordinates_of, sample, sample_named
 
@@ -16,40 +17,35 @@ class Probes:
     RATE_OF: ClassVar = {"u": "v", "w": "w_t"}
 
     def __init__(self, problem: Problem, points: dict[str, list[float]]) -> None:
-        self._layout = layout = problem.layout
+        layout, self._comm = problem.layout, problem.layout.comm
         keyed = {f"probes.{name}": point for name, point in points.items()}
-        everywhere = np.arange(layout.local_size)
         self._readings: dict[tuple[str, str], tuple[Indices, Floats]] = {}
         if not points:
             return
-        in_bulk = sample_named(problem.space.whole, keyed)
-        coordinates = coordinates_of(keyed, problem.space.domain.dimension)
-        candidates = [("u", everywhere[layout.u(slice(None))], in_bulk)] + [
-            ("w", everywhere[layout.w(wall.nodes)], sample(wall, coordinates))
-            for wall in problem.walls
-        ]
+        space = problem.space
+        coordinates = coordinates_of(keyed, space.domain.dimension)
+        candidates = [("u", layout.u(space.whole.nodes), sample_named(space.whole, keyed))]
+        candidates += [("w", layout.w(x.nodes), sample(x, coordinates)) for x in problem.walls]
         for index, name in enumerate(points):
             for field, places, samples in candidates:
-                if samples.found[index]:
-                    row = samples.weights[[index]]
-                    self._readings.setdefault((name, field), (places[row.indices], row.data))
+                if samples.found[index] and (name, field) not in self._readings:
+                    # The weights of ghosts go to their owners, so that reading needs no exchange.
+                    weights = samples.weights[[index]].toarray()[0]
+                    weights = total_of(layout, [(places, 1.0, weights)])
+                    self._readings[name, field] = np.flatnonzero(weights), weights[weights != 0]
 
     @property
     def columns(self) -> list[tuple[str, str]]:
-        """The probe and the field of each value that `read` gives."""
+        """The probe and the field of each value that is read."""
         return list(self._readings)
 
-    def read(self, vector: Floats) -> list[float]:
-        if not self._readings:
-            return []
-        local = self._layout.with_ghosts(vector)
-        shares = [float(local[places] @ weights) for places, weights in self._readings.values()]
-        return list(total(self._layout.comm, shares).tolist())
+    def share(self, vector: Floats) -> list[float]:
+        """This rank's terms in the values, which are sums over the ranks."""
+        return [float(vector[places] @ weights) for places, weights in self._readings.values()]
 
     def values(self, u: Floats, v: Floats) -> dict[str, dict[str, float]]:
         result: dict[str, dict[str, float]] = {}
-        for (name, field), value, rate in zip(
-            self.columns, self.read(u), self.read(v), strict=True
-        ):
+        values, rates = total(self._comm, [self.share(u), self.share(v)]).tolist()
+        for (name, field), value, rate in zip(self.columns, values, rates, strict=True):
             result.setdefault(name, {}).update({field: value, self.RATE_OF[field]: rate})
         return result

@@ -46,9 +46,12 @@ class Gauss(Scheme):
 
         def residual(V: Floats) -> Floats:
             """M V_i = M v + τ Σ a_ij (F − B V − K U)_j, where U_i = u + τ Σ a_ij V_j."""
-            U = state.u + tau * a @ V
-            stages[:] = [stage_at(system, *stage) for stage in zip(times, U, V, strict=True)]
-            momenta = [system.mass @ v for v in V]
+            stages.clear()
+            momenta = []
+            for t, u, v in zip(times, state.u + tau * a @ V, V, strict=True):
+                system.layout.remember(v)  # M and B have blocks in common
+                stages.append(stage_at(system, t, u, v))
+                momenta.append(system.mass @ v)
             return state.momentum + tau * a @ [stage.force for stage in stages] - momenta
 
         V = np.tile(state.v, (len(times), 1))

@@ -1,6 +1,7 @@
 """A case's formulas at the points where the system needs them, with checks that name the key."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -27,6 +28,8 @@ class Datum:
         self.variables = expression.variables
         self._points = points or {}
         self._evaluate = Evaluator(expression, points)
+        # For a formula in t alone. An implicit step asks for the same few times again and again.
+        self.at_time = lru_cache(maxsize=8)(lambda t: float(self(t=t)))
 
     def __call__(self, **variables: float | Floats) -> Floats:
         values = self._evaluate(**variables)

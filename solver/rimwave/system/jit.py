@@ -48,9 +48,10 @@ def _compile_alone(form: Any, folder: Path) -> Any:
                 raise InputError(f"another job has held {file.name} for too long. End that job.")
             # FFCx takes a source file without its marker for a compilation that is under way.
             # With our lock held there is none, so such a file was left by a killed job.
-            for source in folder.glob("*.c"):
-                if not source.with_suffix(".c.cached").exists():
-                    source.unlink(missing_ok=True)
+            names = {entry.name for entry in os.scandir(folder)}
+            for name in names:
+                if name.endswith(".c") and f"{name}.cached" not in names:
+                    (folder / name).unlink(missing_ok=True)
             options = {"cache_dir": folder}
             return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
     except RimwaveError:

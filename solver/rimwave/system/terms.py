@@ -43,7 +43,7 @@ class ScaledBlock:
         return [self.factor]
 
     def at(self, t: float) -> tuple[Block, float]:
-        return self.block, float(self.factor(t=t))
+        return self.block, self.factor.at_time(t)
 
 
 class ReassembledBlock:
@@ -71,7 +71,7 @@ class ScaledVector:
         return [self.factor]
 
     def at(self, t: float, local: Floats) -> Share:
-        return self.rows, float(self.factor(t=t)), self.values
+        return self.rows, self.factor.at_time(t), self.values
 
 
 @dataclass
