@@ -79,6 +79,26 @@ def stepping(name: str, settings: Settings) -> Settings:
     }
 
 
+def speed_up(name: str, settings: Settings) -> Settings:
+    """The same run on rank 0 alone and on all ranks, in turns, so that drift affects both alike."""
+    case = _case(name, settings)
+    alone = Simulation(case, comm=MPI.COMM_SELF) if WORLD.rank == 0 else None
+    seconds = {"alone": 0.0, "together": 0.0}
+    with Simulation(case) as together:
+        while not together.finished:
+            for label, simulation in (("alone", alone), ("together", together)):
+                started = time.perf_counter()
+                for _ in range(20 if simulation else 0):
+                    simulation.step()
+                seconds[label] += time.perf_counter() - started
+                turn = WORLD.Ibarrier()
+                while not turn.Test():  # a rank that spun would take from the one that works
+                    time.sleep(0.002)
+    if alone:
+        alone.close()
+    return {label: total / together.steps for label, total in seconds.items()}
+
+
 def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
     """Runs on one mesh. `peer` names a PETSc TS method to use in place of the scheme."""
     results, earlier = [], None

@@ -40,8 +40,8 @@ def _last_line(command: list[Any], ranks: int = 2) -> Any:
     return json.loads(printed.stdout.splitlines()[-1])
 
 
-def measure(function: str, *arguments: Any, ranks: int = 2) -> Any:
-    return _last_line(["-m", "bench.measure", function, json.dumps(arguments)], ranks)
+def measure(function: str, *arguments: Any) -> Any:
+    return _last_line(["-m", "bench.measure", function, json.dumps(arguments)])
 
 
 def _cost(result: dict[str, Any]) -> float:
@@ -157,14 +157,9 @@ def tolerance() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    short = EXAMPLE1 | {"time.end": 0.8 / STEPS * 200}
-    alone, both = (measure("stepping", "example1", short, ranks=ranks) for ranks in (1, 2))
-    yield Row(
-        "2 ranks, times faster than 1",
-        alone["step"] / both["step"],
-        "≥ 1.6",
-        _timing(alone) + " on 1",
-    )
+    step = measure("speed_up", "example1", EXAMPLE1)
+    remark = f"{1e3 * step['alone']:.3g} and {1e3 * step['together']:.3g} ms a step"
+    yield Row("2 ranks, times faster than 1", step["alone"] / step["together"], "≥ 1.6", remark)
     small, large = (
         measure(
             "stepping",

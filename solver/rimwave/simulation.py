@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from types import TracebackType
 from typing import Any, Self
 
@@ -14,7 +13,7 @@ from rimwave.arrays import Floats
 from rimwave.case.model import Case
 from rimwave.case.signals import signal_edges
 from rimwave.errors import ComputationError, InputError, NotFiniteError, RimwaveError
-from rimwave.linear.inverse import SolverSettings
+from rimwave.linear.settings import SolverSettings
 from rimwave.linear.solver import LinearSolver
 from rimwave.mesh.build import build_domain
 from rimwave.output.probes import Probes
@@ -65,9 +64,13 @@ class Simulation:
             self._stops += [Schedule(output.history_every), Schedule(output.checkpoint_every)]
             self._stops.append(Schedule(at=signal_edges(case)))
         self._solvers: list[LinearSolver] = []
-        self._mass_solver = self._new_solver(self._solver_settings(1).for_mass_matrix())
+        kind = scheme or scheme_for(case.time)
+        settings = SolverSettings.of(case, domain.dimension, kind.solves_per_step)
+        self._mass_solver = self._new_solver(settings.for_mass_matrix())
         try:
-            self._control = self._step_control(scheme or scheme_for(case.time))
+            self.scheme = kind(self.system, self._new_solver(settings))
+            self._limit = self.scheme.stability_limit(case.time.end)
+            self._control = self._step_control(settings)
         except RimwaveError:
             self.close()
             raise
@@ -87,7 +90,9 @@ class Simulation:
 
     def restore(self, u: Floats, v: Floats, progress: Progress) -> None:
         self.steps = progress.steps
-        self._control.step, self._control.scale = progress.step, progress.scale
+        self._control.scale = progress.scale
+        if progress.step <= self._limit:  # a later end can bring a stronger damping
+            self._control.step = progress.step
         self._start_from(progress.t, u, v, progress.work, progress.dissipated)
 
     @property
@@ -95,39 +100,15 @@ class Simulation:
         """False while the solution runs away faster than the steps can follow."""
         return self.state is self._last_good
 
-    def _solver_settings(self, solves_per_step: int) -> SolverSettings:
-        solver, interval = self.case.solver, self.case.time
-        petsc = {name.lstrip("-").lower(): value for name, value in solver.petsc.items()}
-        try:
-            tolerance = float(petsc.pop("ksp_rtol", 0)) or solver.tolerance
-        except ValueError:
-            tolerance = math.nan
-        if tolerance is not None and not 0 < tolerance < 1:
-            raise InputError("solver.petsc.ksp_rtol must be a number between 0 and 1.")
-        if interval.tolerance and not tolerance:
-            tolerance = min(max(1e-4 * interval.tolerance, 1e-13), 1e-8)
-        return SolverSettings(
-            method=None if solver.method == "auto" else solver.method,
-            tolerance=tolerance,
-            petsc=petsc,
-            dimension=self.problem.space.domain.dimension,
-            expected_solves=solves_per_step
-            * (interval.end / interval.step if interval.step else 20),
-        )
-
     def _new_solver(self, settings: SolverSettings) -> LinearSolver:
         self._solvers.append(LinearSolver(self.system, settings))
         return self._solvers[-1]
 
-    def _step_control(self, kind: type[Scheme]) -> StepControl:
-        interval, settings = self.case.time, self._solver_settings(kind.solves_per_step)
-        self.scheme = kind(self.system, self._new_solver(settings))
-        limit = self.scheme.stability_limit(interval.end)
+    def _step_control(self, settings: SolverSettings) -> StepControl:
+        interval, limit, kind = self.case.time, self._limit, type(self.scheme)
         if interval.tolerance:
             schemes = kind(self.system, self._new_solver(settings)), self.scheme
-            smoother = self._new_solver(
-                replace(settings, method=None, petsc={}, expected_solves=40)
-            )
+            smoother = self._new_solver(settings.for_error_estimates())
             return AdaptiveSteps(schemes, smoother, interval.tolerance, interval.end, 0.9 * limit)
         if interval.step and min(interval.step, interval.end) > limit:
             raise InputError(
@@ -147,6 +128,7 @@ class Simulation:
         end = self.case.time.end
         stop = min(schedule.after(self.t) for schedule in self._stops)
         failure: ComputationError = NotFiniteError("the solution is not finite")
+        state = self.state
         try:
             with np.errstate(all="ignore"):
                 state = self._control.advance(self.state, stop if stop < end * (1 - 1e-11) else end)
@@ -157,7 +139,7 @@ class Simulation:
                 return
         except ComputationError as error:
             failure = error
-        explained = self._explain(failure)
+        explained = self._explain(failure, state)
         self.state, self.steps = self._last_good, self._last_good_steps
         raise explained from None
 
@@ -170,14 +152,16 @@ class Simulation:
                 observer(self)
         return self
 
-    def _explain(self, failure: ComputationError) -> ComputationError:
+    def _explain(self, failure: ComputationError, latest: State) -> ComputationError:
         if self._watch.running_away:
             return self._watch.blow_up(self._last_good)
         if not isinstance(failure, NotFiniteError):
             return failure
         soon = [self.t + self.step_size * fraction for fraction in (0.5, 1)]
         try:
-            self.system.check_data(self.state.u, self.t, later=soon)
+            for state in (self.state, latest):
+                if self.comm.allreduce(bool(np.isfinite(state.u).all()), MPI.LAND):
+                    self.system.check_data(state.u, state.t, later=soon)
         except InputError as error:
             return ComputationError(str(error))
         return self._watch.blow_up(self._last_good)

@@ -125,6 +125,22 @@ def test_a_full_disk_is_reported_and_the_run_can_be_resumed():
     assert run(case, "cut", resume=True).history["energy"] == pytest.approx(whole.history["energy"])
 
 
+def test_a_source_that_leaves_its_domain_is_no_blow_up():
+    case = case_of(bulk={"source": "sqrt(u)"}, initial={"u": 0.05, "v": -1})
+    with pytest.raises(ComputationError, match=r"bulk\.source is not finite at u = -"):
+        run(case, "out")
+    assert summary_in("out")["status"] == "failed"
+
+
+def test_a_later_end_can_shorten_an_explicit_step():
+    time = {"end": 0.1, "scheme": "rk4"}
+    case = case_of(bulk={"damping": "500*t^4"}, initial={"u": "x"}, time=time)
+    first = run(case, "out").summary
+    later = run(case.with_settings({"time.end": 1}), "out", resume=True).summary
+    assert later["step"] < 2.79 / 500 < first["step"]
+    assert later["energy"] < first["energy"]
+
+
 def test_a_sudden_source_is_no_blow_up():
     case = case_of(bulk={"source": "u^3 + where(t > 0.05, 100, 0)"}, initial={"u": 1e-9, "v": 1e-9})
     assert run(case, "out").summary["status"] == "completed"

@@ -1,29 +1,14 @@
 """An approximate inverse that is kept from step to step, and renewed when that pays."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
-
 from rimwave.arrays import Floats
 from rimwave.errors import InputError
 from rimwave.linear.choice import Choice, CostModel, Method
 from rimwave.linear.options import LEAN, options_for, options_from_user
 from rimwave.linear.petsc import DivergedError, PetscSolver, SetupError
+from rimwave.linear.settings import SolverSettings
 from rimwave.parallel import total_memory, warn
 from rimwave.system.operator import Operator
 from rimwave.system.system import System
-
-
-@dataclass(frozen=True)
-class SolverSettings:
-    method: Method | None = None  # None chooses
-    tolerance: float | None = None  # None ties it to the error of time stepping
-    petsc: dict[str, Any] = field(default_factory=dict)
-    dimension: int = 2  # these two guide the choice
-    expected_solves: float = 100
-
-    def for_mass_matrix(self) -> Self:
-        """For the occasional solve with M, where memory counts for more than speed."""
-        return replace(self, method="krylov", petsc=LEAN)
 
 
 class KeptInverse:

@@ -7,9 +7,10 @@ import numpy as np
 
 from rimwave.arrays import Floats
 from rimwave.errors import NotFiniteError
-from rimwave.linear.inverse import KeptInverse, SolverSettings
+from rimwave.linear.inverse import KeptInverse
 from rimwave.linear.petsc import DivergedError
 from rimwave.linear.series import Series
+from rimwave.linear.settings import SolverSettings
 from rimwave.parallel import total
 from rimwave.system.operator import Operator
 from rimwave.system.system import System

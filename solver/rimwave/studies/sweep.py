@@ -1,5 +1,6 @@
 """One run for each combination of values, and one table."""
 
+import gc
 import hashlib
 import itertools
 import json
@@ -58,6 +59,7 @@ def sweep(
             rows.append(settings | outcome)
             on_root(comm, lambda: top.write(TABLE, csv_text(rows)))
             report(rows[-1], kept)
+            gc.collect()  # each mesh holds MPI communicators, of which there are only so many
             if outcome["status"] == "interrupted":
                 break
         on_root(comm, lambda: _draw(top))
