@@ -36,13 +36,14 @@ def shouting(text):
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         shouting(CLEAN),
+        f"```toml\n{CLEAN}```\n".replace("disc", "ｄｉｓｃ"),
         CLEAN.replace("^", "**").replace("*pi", "*π").replace("-1.0", "−1.0").replace(" - ", " − "),
         re.sub('"(.*)"', r"“\1”", CLEAN).replace(" = ", "\u00a0=\t"),
         CLEAN.replace("0.8\n", ".8\n").replace("1.0\n", "1.\n"),
         CLEAN.replace("[[boundary]]", "[boundary]").replace("[bulk]", "[[bulk]]"),
         CLEAN.replace("revised-imex", "Revised_IMEX").replace("0.02\n", '"1/50"\n'),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_cases_as_people_save_them(saved):
     assert meaning(load(saved)) == meaning(load(CLEAN))

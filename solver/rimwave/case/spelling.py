@@ -1,5 +1,7 @@
 """Checks the keys and words of a case, forgiving letter case and suggesting the right ones."""
 
+import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, get_args, get_origin
 
@@ -8,7 +10,7 @@ from rimwave.errors import InputError, suggest
 
 
 def plain_key(name: str) -> str:
-    return name.strip().lower().replace("-", "_")
+    return unicodedata.normalize("NFKC", name).strip().lower().replace("-", "_")
 
 
 def canonical(table: Any, model: type[Table], where: str = "") -> dict[str, Any]:
@@ -67,7 +69,7 @@ def _model_of(entry: Any, models: list[type[Table]], path: str) -> type[Table]:
 
 
 def _word(value: Any, words: list[str], path: str) -> str:
-    word = str(value).strip().lower().replace("_", "-").replace("–", "-").replace(" ", "-")
+    word = re.sub("[_– ]", "-", plain_key(str(value)))
     if word not in words:
         raise InputError(f"{path}: unknown value {value!r}. {suggest(word, words)}")
     return word

@@ -70,6 +70,7 @@ def read_tables(path: Path) -> dict[str, Any]:
 def parse_toml(text: str) -> dict[str, Any]:
     # In "meshes\room.msh" TOML would see a carriage return.
     text = _PATH.sub(lambda path: path[1] + re.sub(r"\\+", "/", path[2]), text)
+    text = re.sub(r"(?m)^```\w*$", "", text)  # copied from a page along with its fence
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
