@@ -9,9 +9,11 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Outline
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from PIL import Image
@@ -150,10 +152,9 @@ class Film:
         for name, facets in self._moving.items() if self._is_flat else ():
             shift = self._swings[name] * self._surface.at_lattice(frame[name])
             moved = (rest + shift[..., None] * self._normals)[facets]
-            bands = list(np.concatenate([rest[facets], moved[:, ::-1]], axis=1))
-            axes.add_collection(
-                PolyCollection(bands, facecolors="k", alpha=0.12, linewidths=0, antialiased=False)
-            )
+            bands = np.concatenate([rest[facets], moved[:, ::-1]], axis=1)
+            gap = Outline.make_compound_path_from_polys(bands)  # one path, so no seams show
+            axes.add_patch(PathPatch(gap, facecolor="k", alpha=0.12, linewidth=0))
             axes.add_collection(LineCollection(moved, colors="k", linewidths=1.2, capstyle="round"))
         limits = np.column_stack([self._low - self._margin, self._high + self._margin])
         axes.set(xlim=limits[0], ylim=limits[1], aspect="equal")
@@ -170,16 +171,18 @@ class Film:
         colours = colormaps[_COLOURS](0.5 + values / (2 * limit))
         colours[:, :3] *= 0.8 + 0.2 * (normal @ _LIGHT)[:, None]
         if name == "w":  # grey where the boundary has no w
-            colours[~np.repeat(self._moving["w"], len(surface.simplices))] = 0.6, 0.6, 0.6, 0.08
+            colours[~np.repeat(self._moving["w"], len(surface.simplices))] = 0.6, 0.6, 0.6, 0.2
         triangles = surface.at_corners(self._mesh.nodes)
-        faces = Poly3DCollection(triangles, facecolors=colours, antialiased=False, rasterized=True)
+        faces = Poly3DCollection(
+            triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True
+        )
         axes.add_collection3d(faces)
         axes.set(
             **dict(
                 zip(("xlim", "ylim", "zlim"), zip(self._low, self._high, strict=True), strict=True)
             )
         )
-        axes.set_box_aspect(self._high - self._low, zoom=1.15)
+        axes.set_box_aspect(self._high - self._low, zoom=1.05)
 
     def animate(self, file: IO[bytes]) -> None:
         self._scale_motion(_MOST_FRAMES)
