@@ -16,6 +16,7 @@ import rimwave
 from peers import petsc_ts
 from rimwave import Case, Simulation
 from rimwave.linear.matrices import assemble, empty_matrix
+from rimwave.schemes.revised_imex import RevisedImex
 from rimwave.shipped_files import shipped_cases
 
 WORLD = MPI.COMM_WORLD
@@ -55,7 +56,7 @@ class _MatMultClock:
 
 
 def stepping(name: str, settings: Settings) -> Settings:
-    """A whole run with the default output. A step's time includes the solver's set-up."""
+    """A whole run with the default output."""
     clock, in_steps, step = _MatMultClock(), [], Simulation.step
 
     def timed_step(simulation: Simulation) -> None:
@@ -104,7 +105,9 @@ def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
     results, earlier = [], None
     for settings in runs:
         peer = settings.pop("peer", None)
-        with Simulation(_case(name, settings), like=earlier) as earlier:
+        case = _case(name, settings)
+        scheme = _Unprepared if case.time.scheme == "revised-imex" else None
+        with Simulation(case, like=earlier, scheme=scheme) as earlier:
             started, end = time.perf_counter(), earlier.case.time.end
             if peer:
                 u, v = getattr(petsc_ts, peer)(earlier)
@@ -120,6 +123,13 @@ def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
     return results
 
 
+class _Unprepared(RevisedImex):
+    """Leaves the solver's set-up to the first step, where it is timed."""
+
+    def prepare(self, tau: float) -> None:
+        pass
+
+
 def choice(name: str, settings: Settings, steps: list[float]) -> list[Settings]:
     """Fifty steps by each method. One that falls behind the best so far is cut short."""
     results, earlier = [], None
@@ -127,7 +137,9 @@ def choice(name: str, settings: Settings, steps: list[float]) -> list[Settings]:
         seconds, used, best = {}, {}, math.inf
         for method in ("auto", "direct", "krylov", "multigrid"):
             changes = {"time.step": step, "time.end": 50 * step, "solver.method": method}
-            with Simulation(_case(name, settings | changes), like=earlier) as earlier:
+            with Simulation(
+                _case(name, settings | changes), like=earlier, scheme=_Unprepared
+            ) as earlier:
                 started, spent = time.perf_counter(), 0.0
                 while not earlier.finished and spent < best:
                     earlier.step()

@@ -119,7 +119,7 @@ class Simulation:
         if not interval.step and math.isinf(limit):
             raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")
         # Two digits, so that the estimate comes out the same on any number of ranks.
-        return FixedSteps(self.scheme, interval.step or float(f"{0.9 * limit:.1e}"))
+        return FixedSteps(self.scheme, interval.step or float(f"{0.9 * limit:.1e}"), interval.end)
 
     def step(self) -> None:
         """Take one step. After a failure the state is the last good one."""

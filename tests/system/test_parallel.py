@@ -44,7 +44,7 @@ def observables():
     ]
     cases += [everything({"solver.method": name}) for name in ("krylov", "multigrid", "direct")]
     cases += [
-        everything({"time.scheme": "gauss", "time.tolerance": 1e-4}),
+        everything({"time.scheme": "gauss"}),
         shipped(
             "example1", COARSE | {"time.scheme": "leapfrog", "mesh.lumped": True, "time.step": None}
         ),
@@ -79,6 +79,18 @@ def test_ranks_agree(ranks):
     write_msh2([(0, 0), (1, 0), (1, 1), (0, 1)], two_cells, "two.msh")
     for alone, shared in zip(observables(), on_ranks(ranks, observables), strict=True):
         assert shared == pytest.approx(alone, rel=1e-7, abs=1e-8)
+
+
+def with_chosen_steps():
+    time = {"end": 1, "tolerance": 1e-5, "scheme": "gauss"}
+    result = solved(case_of(initial={"u": "x^2"}, bulk={"damping": "t"}, time=time))
+    return result.energy, result.state.dissipated
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_chosen_steps_agree_to_their_tolerance(ranks):
+    # The error estimate is rough, so the steps themselves differ a little between partitions.
+    assert on_ranks(ranks, with_chosen_steps) == pytest.approx(with_chosen_steps(), rel=1e-5)
 
 
 def probe_errors():

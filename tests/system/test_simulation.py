@@ -64,14 +64,14 @@ def test_cells_without_a_material_are_refused():
         Simulation(case_of(mesh={"file": write_geo(TWO_MATERIALS)}, bulk={"on": "soft"}))
 
 
-@pytest.mark.parametrize(("damping", "assemblies"), [("t*x + y^2/(1 + t)", 0), ("sin(x*t)", 10)])
+@pytest.mark.parametrize(("damping", "assemblies"), [("t*x + y^2/(1 + t)", 0), ("sin(x*t)", 9)])
 def test_separable_damping_is_assembled_once(damping, assemblies, monkeypatch):
     calls = []
     with Simulation(case_of(bulk={"damping": damping}, initial={"u": "x"})) as simulation:
         original = Assembler.matrix
         monkeypatch.setattr(Assembler, "matrix", lambda *a: calls.append(1) or original(*a))
         simulation.run()
-    assert len(calls) == assemblies
+    assert len(calls) == assemblies  # in ten steps, the first of which the set-up prepared
 
 
 def test_revised_imex_needs_no_mass_solve_and_one_set_up():

@@ -122,7 +122,7 @@ class LinearSolver:
                 residual[self._system.fixed] = 0
                 reduction = max(goal / left, 1e-13)
                 correction = self.inverse.apply(matrix, residual, reduction, checked=True)
-                x = np.add(x, correction, out=correction)
+                x = np.add(x, correction, out=self._system.layout.new_vector())
             self._system.layout.remember(x)
             product = matrix @ x
             residual = rhs - product

@@ -121,12 +121,20 @@ def create_mesh(comm: Comm, plain: PlainMesh, partitioner: Any = None) -> Any:
     return mesh
 
 
+def _even_partitioner() -> Any:
+    """Every step waits for the largest share, so balance matters more than the length of cuts."""
+    if not dolfinx.has_ptscotch:
+        return None
+    scotch = dolfinx.graph.partitioner_scotch(imbalance=0.002)
+    return dolfinx.mesh.create_cell_partitioner(scotch, dolfinx.mesh.GhostMode.none, 2)
+
+
 def distribute(comm: Comm, plain: PlainMesh) -> Domain:
     """Partition a mesh over the ranks."""
     if not comm.allreduce(len(plain.cells)):
         raise InputError("it has no cells. Export the mesh again.")
     try:
-        mesh = create_mesh(comm, plain)
+        mesh = create_mesh(comm, plain, _even_partitioner() if comm.size > 1 else None)
     except RuntimeError as error:
         raise InputError(
             f"DOLFINx cannot connect its cells ({error}). Look for cells that overlap."

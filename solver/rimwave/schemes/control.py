@@ -36,10 +36,11 @@ def _step_to(scheme: Scheme, state: State, t: float, usual: float) -> State:
 class FixedSteps:
     """Steps to the multiples of τ. A stop between two of them cuts that one step in two."""
 
-    def __init__(self, scheme: Scheme, step: float) -> None:
+    def __init__(self, scheme: Scheme, step: float, end: float) -> None:
         self.step = step
         self.scale = 0.0
         self._scheme = scheme
+        scheme.prepare(min(step, end))
 
     def advance(self, state: State, stop: float) -> State:
         t = (math.floor(state.t / self.step + 2 * SLIVER) + 1) * self.step

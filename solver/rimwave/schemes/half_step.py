@@ -41,7 +41,8 @@ class HalfStepScheme(Scheme):
         For the energy budget, the step's damping force is damping @ half − correction / 2.
         """
         system = self.system
-        u = state.u + tau * half
+        u = np.multiply(tau, half, out=system.layout.new_vector())
+        u += state.u
         elastic = (tau * system.stiffness) @ half
         elastic += state.elastic
         load = system.load(state.t + tau, u)

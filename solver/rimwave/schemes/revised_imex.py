@@ -8,6 +8,10 @@ class RevisedImex(HalfStepScheme):
     Order 2. The mesh does not limit its step. Jiao, Li and Zhao, arXiv:2410.20784, section 3.3.
     """
 
+    def prepare(self, tau: float) -> None:
+        M, B, K = self.system.mass, self.system.damping(tau / 2), self.system.stiffness
+        self.solver.inverse.renew(M + tau / 2 * B + tau**2 / 4 * K)
+
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau / 2)

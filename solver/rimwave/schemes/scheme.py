@@ -26,6 +26,9 @@ class Scheme(ABC):
     def step(self, state: State, tau: float) -> State:
         """The state at state.t + tau, made by `state.advanced`."""
 
+    def prepare(self, tau: float) -> None:  # noqa: B027  (optional)
+        """Do once what the first step of this length would otherwise begin with."""
+
     def stability_limit(self, end: float) -> float:
         """The largest step that is stable from 0 to `end`."""
         return math.inf

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -41,6 +42,7 @@ class Layout:
             Link(x.rank, both_fields(x.shared), both_fields(x.ghosts)) for x in node_halo.links
         ]
         self.halo = Halo(self.comm, links)
+        self._roomy: WeakValueDictionary[int, Floats] = WeakValueDictionary()
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
 
     def u(self, nodes: Selection) -> Selection:
@@ -49,9 +51,18 @@ class Layout:
     def w(self, nodes: Selection) -> Selection:
         return self._w_places[nodes]
 
+    def new_vector(self) -> Floats:
+        """With room for its ghosts around it, so that `with_ghosts` need not copy it."""
+        vector = np.empty(self.local_size)[self.owned]
+        self._roomy[id(vector)] = vector
+        return vector
+
     def with_ghosts(self, vector: Floats) -> Floats:
         if not self.halo.links:
             return vector
+        if vector.base is not None and self._roomy.get(id(vector)) is vector:
+            self.halo.update(vector.base)
+            return vector.base
         local = np.empty(self.local_size, dtype=vector.dtype)
         local[self.owned] = vector
         self.halo.update(local)
