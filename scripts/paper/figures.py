@@ -143,7 +143,7 @@ def write_run_times(path: Path, curves: Curves, ranks: int) -> None:
         theirs = f"{authors.SECONDS_TO_TARGET[experiment.scheme]:,.0f}" if ran_by_them else ""
         run, name = runs[-1], f"{NAMES[experiment.scheme]}, {experiment.form}"
         rows.append([name, f"{run.steps:,}", f"{run.error:.2e}", f"{run.seconds:.0f}", theirs])
-    heading = f"Stepping time to E(0.8) ≤ 4.6e-5, with {run.dofs:,} unknowns on {ranks} ranks."
+    heading = f"Stepping time to E(0.8) ≤ 4.6e-5, with {run.dofs:,} unknowns on {ranks} rank(s)."
     columns = ["Scheme", "Steps", "E", "Seconds", "The paper's seconds, on another machine"]
     _write_table(path, heading, columns, rows)
 
