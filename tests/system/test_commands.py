@@ -50,6 +50,15 @@ def test_a_terminal_gets_a_progress_bar():
     assert "━" in shown.decode() and "completed" in shown.decode()
 
 
+def test_a_run_outlives_the_reader_of_its_log():
+    job = subprocess.Popen(
+        [*COMMAND, "run", *QUICK], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    )
+    job.stdout.close()
+    assert (job.stderr.read(), job.wait()) == (b"", 0)
+    assert summary_in("results/example1")["status"] == "completed"
+
+
 def test_help_loads_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "rimwave", "run", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -23,8 +23,11 @@ def is_first_process() -> bool:
 
 
 def say(text: str) -> None:
-    if is_first_process():
-        print(text, flush=True)
+    try:
+        if is_first_process():
+            print(text, flush=True)
+    except OSError:  # a closed pipe or a full log is no reason to lose the run
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _launch(ranks: int) -> None:
