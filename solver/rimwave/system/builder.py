@@ -84,7 +84,7 @@ class Builder:
         products, (rest,) = _by_factor([expression])
         if expression is ZERO:
             return
-        mass = self._block(region, product, source.key, [ONE], field, field)[0]
+        mass = self._block(region, product, [1.0], field, field)[0]
         for factor, (shape,) in products.items():
             with together(region.comm):
                 values = Datum(source.key, shape, region.points).checked()
@@ -149,10 +149,10 @@ class Builder:
     def _constant(
         self, region: Region, integrand: Integrand, formula: Formula, field: Field, sign: Sign
     ) -> Operator:
-        self._values(region, formula.key, [formula.expression], sign)
+        values = self._values(region, formula.key, [formula.expression], sign)
         if formula.expression is ZERO:
             return Operator(self._layout)
-        term = self._block(region, integrand, formula.key, [formula.expression], field, field)
+        term = self._block(region, integrand, values, field, field)
         return Operator(self._layout, dict([term]))
 
     def _add_varying(
@@ -166,7 +166,8 @@ class Builder:
     ) -> None:
         products, rest = _by_factor(components)
         for factor, shapes in products.items():
-            block, scale = self._block(region, integrand, key, shapes, test, trial)
+            values = self._values(region, key, shapes)
+            block, scale = self._block(region, integrand, values, test, trial)
             self._damping.append(terms.ScaledBlock(Datum(key, factor * scale), block))
         if any(x is not ZERO for x in rest):
             assembler = self._assembler(region)
@@ -178,19 +179,18 @@ class Builder:
         self,
         region: Region,
         integrand: Integrand,
-        key: str,
-        components: Components,
+        values: Sequence[Values],
         test: Field,
         trial: Field,
     ) -> tuple[Block, float]:
         """A block and its factor. All constant coefficients of one form share one block."""
         assemble = partial(_assemble, self._assembler(region), integrand, test, trial, self._lumped)
-        if len(components) > 1 or components[0].value is None:
-            return assemble(self._values(region, key, components)), 1.0
+        if len(values) > 1 or np.ndim(values[0]):
+            return assemble(values), 1.0
         name = region, integrand, test, trial
         if name not in self._unit_blocks:
             self._unit_blocks[name] = assemble([1.0])
-        return self._unit_blocks[name], components[0].value
+        return self._unit_blocks[name], float(values[0])
 
 
 def _assemble(
