@@ -18,15 +18,15 @@ def reproduce(size: str, folder: Path) -> None:
 
     laboratory = Laboratory(SIZES[size], folder / "runs.csv")
     with paper_style():
+        comparison = figures.against_authors(laboratory)
+        pictures = {
+            "undamped": figures.undamped(laboratory),
+            "vanilla-against-revised": figures.vanilla_against_revised(laboratory),
+        }
         limit = laboratory.stability_limit()
         curves = figures.four_schemes(laboratory, limit)
-        pictures = {
-            "four-schemes": figures.errors_of(curves, limit),
-            "run-times": figures.run_times_of(curves),
-            "undamped": figures.undamped(laboratory),
-        }
-        comparison = figures.against_authors(laboratory)
-        pictures["vanilla-against-revised"] = figures.vanilla_against_revised(laboratory)
+        pictures["four-schemes"] = figures.errors_of(curves, limit)
+        pictures["run-times"] = figures.run_times_of(curves)
         case = rimwave.Case.load(shipped_cases()["example2"], SIZES[size].settings("coarse"))
         example2 = rimwave.run(case, folder / "example2", resume=True)
         if example2.summary["status"] != "completed":

@@ -9,8 +9,6 @@ from paper.runs import END, Experiment, Laboratory, Run
 from rimwave.output.pictures.style import COLOURS, panels
 
 STEPS = [20, 40, 80, 200, 400, 800]  # τ from 0.04 to 0.001
-FEWER_STEPS = [40, 200, 800]  # for the many curves on the fine mesh
-AUTHORS_STEPS = [40, 80, 200, 400]
 NAMES = {
     "crank-nicolson": "Crank–Nicolson",
     "rk4": "Runge–Kutta",
@@ -45,8 +43,8 @@ def _legend(figure: Any, axes: list[Any]) -> None:
 
 def undamped(laboratory: Laboratory) -> Any:
     figure, axes = panels(1, 2, height=2.9)
-    for panel, mesh, steps in zip(axes, ("coarse", "fine"), (STEPS, FEWER_STEPS), strict=True):
-        runs = laboratory.curve(Experiment(mesh, "none", "vanilla-imex"), steps)
+    for panel, mesh in zip(axes, ("coarse", "fine"), strict=True):
+        runs = laboratory.curve(Experiment(mesh, "none", "vanilla-imex"), STEPS)
         _draw(panel, runs, **STYLES["printed"] | {"label": "IMEX (vanilla and revised coincide)"})
         _slope(panel, runs, 2, 0.4)
         panel.set_title(rf"$\gamma = 0$, {runs[0].dofs:,} unknowns")
@@ -58,7 +56,7 @@ def vanilla_against_revised(laboratory: Laboratory) -> Any:
     figure, axes = panels(1, 3, height=3.0)
     for panel, eta in zip(axes, ("-2", "1", "2"), strict=True):
         vanilla, variant, revised = (
-            laboratory.curve(Experiment("fine", eta, scheme, form), FEWER_STEPS)
+            laboratory.curve(Experiment("fine", eta, scheme, form), STEPS)
             for scheme, form in [
                 ("vanilla-imex", "printed"),
                 ("vanilla-imex", "variant"),
@@ -153,7 +151,7 @@ def against_authors(laboratory: Laboratory) -> Curves:
         Experiment("fine", "-1", "revised-imex"),
         Experiment("fine", "-1", "vanilla-imex", "variant"),
     ]
-    return {x: laboratory.curve(x, AUTHORS_STEPS) for x in experiments}
+    return {x: laboratory.curve(x, STEPS) for x in experiments}
 
 
 def write_comparison(path: Path, curves: Curves) -> None:
