@@ -1,14 +1,12 @@
 """Runs the benchmark. With no section named, it also rewrites the table and plot in docs/."""
 
 import argparse
-import os
-import re
 import sys
 from pathlib import Path
 
 from bench import sections
+from hardware import measured_on
 from rimwave.output.pictures.style import panels, paper_style
-from rimwave.output.summary import library_versions
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -16,25 +14,13 @@ DOCS = Path(__file__).parents[2] / "docs"
 def is_met(row: sections.Row) -> bool:
     if not row.target:
         return True
-    return (
-        row.value <= float(row.target[1:])
-        if row.target[0] == "≤"
-        else row.value >= float(row.target[1:])
-    )
+    bound = float(row.target[1:])
+    return row.value <= bound if row.target[0] == "≤" else row.value >= bound
 
 
 def line(row: sections.Row) -> str:
     target = row.target + ("" if is_met(row) else " **missed**")
     return f"| {row.what} | {row.value:.3g} | {target} | {row.remark} |"
-
-
-def machine() -> str:
-    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    versions = library_versions()
-    return (
-        f"Measured on {os.cpu_count()} cores of an {processor[1] if processor else 'unknown CPU'}, "
-        f"with DOLFINx {versions['dolfinx']} and PETSc {versions['petsc']}."
-    )
 
 
 def draw_work_and_precision() -> None:
@@ -75,7 +61,9 @@ def main() -> None:
         table = ["| Figure | Measured | Target | |", "|---|---|---|---|", *map(line, rows)]
         page, marker = DOCS / "performance.md", "<!-- written by scripts/benchmark -->"
         before, _, after = page.read_text().split(marker)
-        page.write_text(marker.join([before, "\n".join(["", machine(), "", *table, ""]), after]))
+        page.write_text(
+            marker.join([before, "\n".join(["", measured_on(), "", *table, ""]), after])
+        )
     sys.exit(not all(map(is_met, rows)))
 
 

@@ -116,7 +116,7 @@ def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
                 u, v = state.u, state.v
             seconds = time.perf_counter() - started
         setups = earlier.scheme.solver.inverse.setups
-        error = earlier.problem.error(end, u, v)
+        error = earlier._problem.error(end, u, v)
         results.append(
             {"seconds": seconds, "error": error, "steps": earlier.steps, "setups": setups}
         )

@@ -1,26 +1,15 @@
-"""The paper's figures and tables, in its order."""
+"""The paper's figures, in its order."""
 
-import math
-from pathlib import Path
 from typing import Any
 
 from paper import authors
-from paper.runs import END, Experiment, Laboratory, Run
+from paper.runs import NAMES, Curves, Experiment, Laboratory, Run
 from rimwave.output.pictures.style import COLOURS, panels
 
-STEPS = [20, 40, 80, 200, 400, 800]  # τ from 0.04 to 0.001
-NAMES = {
-    "crank-nicolson": "Crank–Nicolson",
-    "rk4": "Runge–Kutta",
-    "vanilla-imex": "vanilla IMEX",
-    "revised-imex": "revised IMEX",
-}
 STYLES = {
     "printed": {"marker": "o", "color": COLOURS[0], "label": "as printed"},
     "variant": {"marker": "s", "color": COLOURS[1], "label": "variant that the authors ran"},
 }
-
-type Curves = dict[Experiment, list[Run]]
 
 
 def _draw(axes: Any, runs: list[Run], **style: Any) -> None:
@@ -44,7 +33,7 @@ def _legend(figure: Any, axes: list[Any]) -> None:
 def undamped(laboratory: Laboratory) -> Any:
     figure, axes = panels(1, 2, height=2.9)
     for panel, mesh in zip(axes, ("coarse", "fine"), strict=True):
-        runs = laboratory.curve(Experiment(mesh, "none", "vanilla-imex"), STEPS)
+        runs = laboratory.curve(Experiment(mesh, "none", "vanilla-imex"))
         _draw(panel, runs, **STYLES["printed"] | {"label": "IMEX (vanilla and revised coincide)"})
         _slope(panel, runs, 2, 0.4)
         panel.set_title(rf"$\gamma = 0$, {runs[0].dofs:,} unknowns")
@@ -56,7 +45,7 @@ def vanilla_against_revised(laboratory: Laboratory) -> Any:
     figure, axes = panels(1, 3, height=3.0)
     for panel, eta in zip(axes, ("-2", "1", "2"), strict=True):
         vanilla, variant, revised = (
-            laboratory.curve(Experiment("fine", eta, scheme, form), STEPS)
+            laboratory.curve(Experiment("fine", eta, scheme, form))
             for scheme, form in [
                 ("vanilla-imex", "printed"),
                 ("vanilla-imex", "variant"),
@@ -79,20 +68,6 @@ def vanilla_against_revised(laboratory: Laboratory) -> Any:
         panel.set_title(rf"$\gamma = (1 + t)^{{{eta}}}$")
     _legend(figure, axes)
     return figure
-
-
-def four_schemes(laboratory: Laboratory, limit: float) -> Curves:
-    """On the coarse mesh with η = −1. Each curve ends with the run that reaches the target."""
-    fewest = 10 * math.ceil(END / limit / 10)
-    curves = {}
-    for scheme in NAMES:
-        for form in ["printed"] if scheme == "revised-imex" else STYLES:
-            experiment = Experiment("coarse", "-1", scheme, form)
-            steps = [fewest, 2 * fewest] if scheme == "rk4" else STEPS[:-1]
-            runs = laboratory.curve(experiment, steps)
-            last = laboratory.to_target(experiment, runs[0 if scheme == "rk4" else -1])
-            curves[experiment] = [*(run for run in runs if run != last), last]
-    return curves
 
 
 def errors_of(curves: Curves, limit: float) -> Any:
@@ -127,40 +102,3 @@ def run_times_of(curves: Curves) -> Any:
     axes.set(xlabel="seconds of stepping", ylabel="$E(0.8)$")
     figure.legend(loc="outside right center")
     return figure
-
-
-def _write_table(path: Path, heading: str, columns: list[str], rows: list[list[str]]) -> None:
-    lines = [f"| {' | '.join(cells)} |" for cells in [columns, ["---"] * len(columns), *rows]]
-    path.write_text("\n".join([heading, "", *lines, ""]))
-
-
-def write_run_times(path: Path, curves: Curves, ranks: int) -> None:
-    rows = []
-    for experiment, runs in curves.items():
-        ran_by_them = experiment.form == "variant" or experiment.scheme == "revised-imex"
-        theirs = f"{authors.SECONDS_TO_TARGET[experiment.scheme]:,.0f}" if ran_by_them else ""
-        run, name = runs[-1], f"{NAMES[experiment.scheme]}, {experiment.form}"
-        rows.append([name, f"{run.steps:,}", f"{run.error:.2e}", f"{run.seconds:.0f}", theirs])
-    heading = f"Stepping time to E(0.8) ≤ 4.6e-5, with {run.dofs:,} unknowns on {ranks} rank(s)."
-    columns = ["Scheme", "Steps", "E", "Seconds", "The paper's seconds, on another machine"]
-    _write_table(path, heading, columns, rows)
-
-
-def against_authors(laboratory: Laboratory) -> Curves:
-    experiments = [
-        Experiment("fine", "-1", "revised-imex"),
-        Experiment("fine", "-1", "vanilla-imex", "variant"),
-    ]
-    return {x: laboratory.curve(x, STEPS) for x in experiments}
-
-
-def write_comparison(path: Path, curves: Curves) -> None:
-    rows = []
-    for experiment, runs in curves.items():
-        for run in runs:
-            theirs = authors.ERRORS[experiment.scheme][round(run.step, 9)]
-            name = f"{NAMES[experiment.scheme]}, {experiment.form}"
-            numbers = [f"{run.error:.3e}", f"{theirs:.3e}", f"{run.error / theirs - 1:+.1%}"]
-            rows.append([name, f"{run.step:g}", *numbers])
-    heading = f"E(0.8) for γ = 1/(1 + t), with {run.dofs:,} unknowns."
-    _write_table(path, heading, ["Scheme", "τ", "rimwave", "The authors", "Difference"], rows)

@@ -1,21 +1,24 @@
 """The runs behind the paper's figures. Each is recorded as it ends, and never done twice."""
 
-import math
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
-from paper.authors import TARGET
 from paper.variants import VARIANTS
 from rimwave import Case, Simulation
 from rimwave.output.tables import csv_text, read_rows
+from rimwave.parallel import WORLD
 from rimwave.shipped_files import shipped_cases
 
 END = 0.8
-WORLD = MPI.COMM_WORLD
+STEPS = [20, 40, 80, 200, 400, 800]  # τ from 0.04 to 0.001
+NAMES = {
+    "crank-nicolson": "Crank–Nicolson",
+    "rk4": "Runge–Kutta",
+    "vanilla-imex": "vanilla IMEX",
+    "revised-imex": "revised IMEX",
+}
 
 
 @dataclass(frozen=True)
@@ -40,31 +43,37 @@ class Experiment:
     scheme: str
     form: str = "printed"  # or "variant"
 
+    @property
+    def label(self) -> str:
+        return f"{NAMES[self.scheme]}, {self.form}"
+
 
 @dataclass(frozen=True)
 class Run:
     steps: int
     dofs: int
     error: float
-    seconds: float
+    seconds: float  # assembly and stepping; neither meshing nor E
+    ranks: int
 
     @property
     def step(self) -> float:
         return END / self.steps
 
 
+type Curves = dict[Experiment, list[Run]]
+
+
 class Laboratory:
     def __init__(self, size: Size, table: Path) -> None:
         self.size = size
         self._table = table
-        self._latest: Simulation | None = None
+        self._lenders: dict[str, Simulation] = {}  # of each mesh
         rows = read_rows(table) if WORLD.rank == 0 and table.exists() else []
-        self._done = {
-            (Experiment(x["mesh"], x["eta"], x["scheme"], x["form"]), int(x["steps"])): Run(
-                int(x["steps"]), int(x["dofs"]), float(x["error"]), float(x["seconds"])
-            )
-            for x in WORLD.bcast(rows)
-        }
+        self._done: dict[tuple[Experiment, int], Run] = {}
+        for row in WORLD.bcast(rows):
+            experiment, run = _from_row(Experiment, row), _from_row(Run, row)
+            self._done[experiment, run.steps] = run
 
     def _simulation(self, experiment: Experiment, steps: int | None) -> Simulation:
         damped = experiment.eta != "none"
@@ -80,17 +89,11 @@ class Laboratory:
         if experiment.form == "variant":
             scheme = VARIANTS[experiment.scheme](lambda t: damped * (1 + t) ** eta)
         case = Case.load(shipped_cases()["example1"], settings)
-        self._latest = Simulation(case, scheme=scheme, like=self._latest)
-        return self._latest
+        return Simulation(case, scheme=scheme, like=self._lenders.get(experiment.mesh))
 
     def run(self, experiment: Experiment, steps: int) -> Run:
         if (experiment, steps) not in self._done:
-            with self._simulation(experiment, steps) as simulation:
-                started = time.perf_counter()
-                simulation.run()
-                seconds = WORLD.bcast(round(time.perf_counter() - started, 2))
-            run = Run(steps, simulation.dofs, float(f"{simulation.error:.5e}"), seconds)
-            self._done[experiment, steps] = run
+            self._done[experiment, steps] = run = self._measure(experiment, steps)
             if WORLD.rank == 0:
                 print(*asdict(experiment).values(), run, flush=True)
                 rows = [asdict(key) | asdict(done) for (key, _), done in self._done.items()]
@@ -98,7 +101,17 @@ class Laboratory:
                 self._table.with_suffix(".draft").replace(self._table)
         return self._done[experiment, steps]
 
-    def curve(self, experiment: Experiment, steps: list[int]) -> list[Run]:
+    def _measure(self, experiment: Experiment, steps: int) -> Run:
+        if experiment.mesh not in self._lenders:  # so that no run is charged for the meshing
+            with self._simulation(Experiment(experiment.mesh, "none", "vanilla-imex"), 1) as lender:
+                self._lenders[experiment.mesh] = lender
+        started = time.perf_counter()
+        with self._simulation(experiment, steps) as simulation:
+            simulation.run()
+            seconds = WORLD.bcast(round(time.perf_counter() - started, 2))
+        return Run(steps, simulation.dofs, float(f"{simulation.error:.5e}"), seconds, WORLD.size)
+
+    def curve(self, experiment: Experiment, steps: list[int] = STEPS) -> list[Run]:
         return [self.run(experiment, count) for count in steps]
 
     def stability_limit(self) -> float:
@@ -106,14 +119,6 @@ class Laboratory:
         with self._simulation(Experiment("coarse", "-1", "rk4"), None) as simulation:
             return simulation.scheme.stability_limit(END)
 
-    def to_target(self, experiment: Experiment, last: Run) -> Run:
-        """A run that reaches the paper's error, with few more steps than that takes."""
-        order = 1 if experiment.form == "variant" else 2
-        if experiment.scheme == "rk4" and last.error <= TARGET:  # stability sets its step
-            return last
-        while not 0.85 * TARGET < last.error <= TARGET:
-            steps = last.steps * (last.error / (0.95 * TARGET)) ** (1 / order)
-            if steps > 1e5:
-                raise ArithmeticError(f"{experiment} levels off above {TARGET}: refine the mesh")
-            last = self.run(experiment, 10 * math.ceil(steps / 10))
-        return last
+
+def _from_row[T](kind: type[T], row: dict[str, str]) -> T:
+    return kind(*(field.type(row[field.name]) for field in fields(kind)))

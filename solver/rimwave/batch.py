@@ -6,21 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 from rimwave.arrays import Floats
 from rimwave.case.model import Case
-from rimwave.errors import BlowUpError, OutputError, RimwaveError
+from rimwave.errors import BlowUpError, RimwaveError
 from rimwave.interruption import Interruption
-from rimwave.output.checkpoint import Checkpoints, Stored, read_checkpoint
-from rimwave.output.fields import Fields
-from rimwave.output.folder import Folder, claimed, reporting_failure
-from rimwave.output.gather import Gatherer
-from rimwave.output.history import HISTORY, History
-from rimwave.output.schedule import Schedule
+from rimwave.output.checkpoint import read_checkpoint
+from rimwave.output.folder import Folder, claimed
+from rimwave.output.history import HISTORY
+from rimwave.output.recorder import Recorder
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import read_columns
-from rimwave.parallel import Comm, on_root, warn
+from rimwave.parallel import WORLD, Comm, on_root, total
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Observer, Simulation
 
@@ -46,7 +42,7 @@ def run(
     wall_time: float | None = None,
     scheme: type[Scheme] | None = None,
     observers: Iterable[Observer] = (),
-    comm: Comm = MPI.COMM_WORLD,
+    comm: Comm = WORLD,
 ) -> Result:
     """What `rimwave run` does. A failure is raised once the summary has recorded it."""
     interruption = Interruption(wall_time)
@@ -69,11 +65,13 @@ def run_in(
     started = time.monotonic()
     stored = read_checkpoint(comm, folder, case) if resume else None
     with Simulation(case, scheme=scheme, comm=comm) as simulation:
-        recorder = _Recorder(simulation, folder, stored)
+        recorder = Recorder(
+            simulation._problem, simulation._probes, simulation._stepper, folder, stored
+        )
         stepping_from = time.monotonic()
         failure = None
         try:
-            recorder.step_until_done(interruption, observers)
+            _step_until_stopped(simulation, recorder, interruption, observers)
         except RimwaveError as error:
             failure = error
         seconds = {"setup": stepping_from - started, "stepping": time.monotonic() - stepping_from}
@@ -91,92 +89,26 @@ def run_in(
     return Result(folder.path, summary, simulation)
 
 
-class _Recorder:
-    """Writes a run's files as it steps. A checkpoint comes last, and vouches for what is before."""
-
-    def __init__(self, simulation: Simulation, folder: Folder, stored: Stored | None) -> None:
-        self._simulation = simulation
-        comm, problem = simulation.comm, simulation.problem
-        gatherer = Gatherer(problem.space)
-        self._checkpoints = Checkpoints(problem, gatherer, folder)
-        if stored:
-            simulation.restore(*self._checkpoints.vectors(stored), stored.progress)
-            on_root(comm, lambda: _forget_summary(folder))
-        else:
-            on_root(comm, lambda: folder.start_afresh("run"))
-        if late := [t for t in simulation.case.output.fields_at if not 0 <= t <= self._end]:
-            warn(comm, f"output.fields_at: {late} lie outside the run, from 0 to {self._end:g}.")
-
-        keep_until = simulation.t if stored else -1.0
-        self._history = History(comm, folder, simulation.probe_set, self._row_spacing(), keep_until)
-        self._fields = Fields(problem, gatherer, folder, keep_until)
-        self._checkpoint_times = Schedule(simulation.case.output.checkpoint_every)
-        self._checkpointed_at, self._checkpoint_cost = time.monotonic(), 0.0
-        if not stored:
-            self._record(before=0.0)
-            self._checkpoint()  # from now on the folder knows which problem it holds
-
-    @property
-    def _end(self) -> float:
-        return self._simulation.case.time.end
-
-    def _row_spacing(self) -> float | None:
-        case, step = self._simulation.case, self._simulation.step_size
-        if case.output.history_every or case.time.tolerance:
-            return case.output.history_every
-        return step * max(
-            [1, *(n for n in (2, 5, 10, 20, 25) if 20 * n * step <= 1.0001 * self._end)]
-        )
-
-    def _record(self, before: float) -> None:
-        simulation = self._simulation
-        at_an_end = simulation.finished or simulation.t == 0
-        self._fields.record(simulation.state, before, at_an_end)
-        self._history.record(simulation.state, before, at_an_end)
-
-    def _checkpoint(self) -> None:
-        started = time.monotonic()
-        self._history.flush(to_disk=True)
-        self._checkpoints.write(self._simulation.state, self._simulation.progress)
-        self._checkpointed_at = time.monotonic()
-        self._checkpoint_cost = self._checkpointed_at - started
-
-    def step_until_done(self, interruption: Interruption, observers: list[Observer]) -> None:
-        simulation = self._simulation
-        interval = simulation.case.output.checkpoint_seconds
-        step_cost = 0.0
-        while not simulation.finished:
-            started = time.monotonic()
-            stop = interruption.requested(time_needed=2 * (step_cost + self._checkpoint_cost))
-            overdue = started - self._checkpointed_at >= interval
-            # The ranks' clocks and signals differ, so the most urgent wish of any decides.
-            urgency = simulation.comm.allreduce(2 if stop else int(overdue), MPI.MAX)
-            if urgency == 2:
-                return
-            before = simulation.t
-            simulation.step()
-            self._record(before)
-            for observer in observers:
-                observer(simulation)
-            step_cost = time.monotonic() - started
-            due = urgency or self._checkpoint_times.passed(before, simulation.t)
-            if due and not simulation.finished and simulation.is_sound:
-                self._checkpoint()
-
-    def finish(self, failure: RimwaveError | None) -> None:
-        simulation, output = self._simulation, self._simulation.case.output
-        if isinstance(failure, OutputError):
-            return  # rows are missing, and a new checkpoint would hide the gap
-        if failure:
-            self._history.add_row(simulation.state)
-            if output.fields_every or output.fields_at:
-                self._fields.write(simulation.state)
-        self._checkpoint()
-
-
-def _forget_summary(folder: Folder) -> None:
-    with reporting_failure(folder.path / SUMMARY):
-        folder.file(SUMMARY).unlink(missing_ok=True)
+def _step_until_stopped(
+    simulation: Simulation,
+    recorder: Recorder,
+    interruption: Interruption,
+    observers: list[Observer],
+) -> None:
+    step_cost = 0.0
+    while not simulation.finished:
+        started, before = time.monotonic(), simulation.t
+        stop = interruption.requested(time_needed=2 * (step_cost + recorder.checkpoint_cost))
+        # The ranks' clocks and signals differ, so the wish of any one decides.
+        stop, overdue = total(simulation.comm, [stop, recorder.checkpoint_is_overdue]) > 0
+        if stop:
+            return
+        simulation.step()
+        recorder.record(before)
+        for observer in observers:
+            observer(simulation)
+        step_cost = time.monotonic() - started
+        recorder.checkpoint_if_due(before, overdue)
 
 
 def _summary(

@@ -1,9 +1,11 @@
 """The failures that users see. Each is raised on all ranks at once and has an exit status."""
 
 import difflib
+import logging
 from collections.abc import Iterable
 
 INTERRUPTED = 3  # the exit status of a job that stopped early and can be resumed
+LOG = logging.getLogger("rimwave")
 
 
 class RimwaveError(Exception):

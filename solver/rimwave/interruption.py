@@ -27,8 +27,7 @@ def keeping_signal_handlers() -> Iterator[None]:
 
 class Interruption:
     def __init__(self, wall_time: float | None = None) -> None:
-        self.started = time.monotonic()
-        self._deadline = self.started + (float("inf") if wall_time is None else wall_time)
+        self._deadline = time.monotonic() + (float("inf") if wall_time is None else wall_time)
         self._signalled_at: float | None = None
 
     def requested(self, time_needed: float = 0.0) -> bool:

@@ -11,8 +11,19 @@ from pathlib import Path
 from typing import IO, Any
 
 # What launchers tell the processes that they start.
-LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
+
+
+def launcher_variable() -> str | None:
+    """The variable, if any, which says that a launcher started this process among several."""
+    return next((x for x in _LAUNCHER_SIZES if os.environ.get(x, "") not in ("", "0", "1")), None)
+
+
+def launcher_rank() -> str:
+    """This process's rank, as far as it can be known without starting MPI."""
+    ranks = [os.environ[name] for name in _LAUNCHER_RANKS if name in os.environ]
+    return ranks[0] if ranks and launcher_variable() else "0"
 
 
 def mpi_launcher() -> str | None:

@@ -1,6 +1,5 @@
 """Keeps the ranks in step when one of them fails."""
 
-import logging
 import os
 import sys
 import time
@@ -15,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rimwave.arrays import Floats
-from rimwave.errors import InputError, RimwaveError
-from rimwave.machine import LAUNCHER_SIZES, memory_limit, mpi_launcher
+from rimwave.errors import LOG, InputError, RimwaveError
+from rimwave.machine import launcher_variable, memory_limit, mpi_launcher
 
 type Comm = MPI.Intracomm
 
@@ -61,25 +60,24 @@ def total_memory(comm: Comm) -> int:
 
 def warn(comm: Comm, message: str) -> None:
     if comm.rank == 0:
-        logging.getLogger("rimwave").warning(message)
+        LOG.warning(message)
 
 
 def refuse_foreign_launcher() -> None:
     """Another MPI's launcher starts several copies, each of which believes that it is alone."""
-    for name in LAUNCHER_SIZES:
-        if os.environ.get(name, "1") not in ("", "0", "1") and MPI.COMM_WORLD.size == 1:
-            raise InputError(
-                f"{name} = {os.environ[name]} says that a launcher started several processes, but "
-                f"they are not connected: it belongs to another MPI than rimwave's "
-                f"{MPI.get_vendor()[0]}. Use {mpi_launcher() or 'the mpiexec of that MPI'}, or "
-                "'rimwave run -n RANKS'."
-            )
+    if (name := launcher_variable()) and WORLD.size == 1:
+        raise InputError(
+            f"{name} = {os.environ[name]} says that a launcher started several processes, but "
+            f"they are not connected: it belongs to another MPI than rimwave's "
+            f"{MPI.get_vendor()[0]}. Use {mpi_launcher() or 'the mpiexec of that MPI'}, or "
+            "'rimwave run -n RANKS'."
+        )
 
 
 @cache
 def failure_channel() -> Comm:
     """A communicator that only failing ranks use. The first call is collective."""
-    return MPI.COMM_WORLD.Dup()
+    return WORLD.Dup()
 
 
 def fail_once(report: Callable[[], None], exit_status: int) -> None:
@@ -93,7 +91,7 @@ def fail_once(report: Callable[[], None], exit_status: int) -> None:
             report()
             sys.stderr.flush()
             time.sleep(0.2)  # the launcher drops what it has not yet passed on
-            MPI.COMM_WORLD.Abort(exit_status)
+            WORLD.Abort(exit_status)
         time.sleep(0.01)
     if channel.rank == 0:
         report()

@@ -1,9 +1,12 @@
 """The variants explain the authors' numbers, and the benchmark's peers solve the same problem."""
 
+import math
+
 import pytest
 
-from paper.authors import ERRORS
-from paper.runs import END, Experiment, Laboratory, Size
+from paper import race
+from paper.authors import ERRORS, TARGET
+from paper.runs import END, Experiment, Laboratory, Run, Size
 from peers import petsc_ts
 from rimwave import Simulation
 from support import orders, shipped
@@ -28,11 +31,23 @@ def test_the_authors_errors_are_reproduced(scheme, form, steps, tmp_path):
     assert Laboratory(None, tmp_path / "runs.csv").curve(experiment, steps) == runs  # not run again
 
 
+@pytest.mark.parametrize("floor", [1e-7, 2.9e-5, 4e-5])
+@pytest.mark.parametrize(("order", "constant"), [(1, 0.1), (1, 0.45), (2, 25)])
+def test_the_race_ends_just_below_the_target_after_few_runs(order, constant, floor):
+    def run(steps):
+        in_time = constant * (END / steps) ** order
+        return Run(steps, 0, math.hypot(floor, 0.3 * in_time) + 0.7 * in_time, 0.0, 1)
+
+    runs = race.to_target(run, [run(200), run(400)], floor)
+    assert race.CLOSE_ENOUGH * TARGET <= runs[-1].error <= TARGET
+    assert sum(x.steps for x in runs[2:]) < 2.5 * runs[-1].steps
+
+
 @pytest.mark.parametrize("peer", [petsc_ts.alpha2, petsc_ts.arkimex])
 def test_petsc_ts_is_second_order_on_our_matrices(peer):
     errors = []
     for step in (0.02, 0.01):
         settings = {"mesh.size": 0.3, "mesh.order": 4, "time.step": step}
         with Simulation(shipped("example1", settings)) as simulation:
-            errors.append(simulation.problem.error(END, *peer(simulation)))
+            errors.append(simulation._problem.error(END, *peer(simulation)))
     assert orders(errors) == pytest.approx([2], abs=0.1)

@@ -151,3 +151,13 @@ def energies_on_own_communicators():
 def test_a_communicator_of_ones_own():
     (alone,) = energies_on_own_communicators()
     assert on_ranks(2, energies_on_own_communicators) == pytest.approx([alone, alone])
+
+
+def ranks_of_a_borrower():
+    case = case_of(initial={"u": "x"})
+    return solved(case, comm=MPI.COMM_SELF, like=solved(case)).system.comm.size
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_mesh_is_not_lent_to_another_communicator(ranks):
+    assert on_ranks(ranks, ranks_of_a_borrower) == 1

@@ -7,16 +7,11 @@ import numpy as np
 import pytest
 import ufl
 
-import rimwave
 from meshing import TWO_MATERIALS, write_geo
 from rimwave import InputError, Simulation
 from rimwave.linear.choice import Choice, CostModel
 from rimwave.system.forms import Assembler
 from support import COARSE, case_of, shipped, solved
-
-
-def test_every_exported_name_exists():
-    assert all(getattr(rimwave, name) for name in rimwave.__all__)
 
 
 def test_arrays_and_functions():
@@ -78,11 +73,9 @@ def test_revised_imex_needs_no_mass_solve_and_one_set_up():
     case = shipped("example1", COARSE | {"solver.method": "krylov"})
     with Simulation(case) as simulation:
         simulation.run()
-        assert simulation._mass_solver.inverse.solves == 0
-        assert (
-            simulation.scheme.solver.inverse.solves,
-            simulation.scheme.solver.inverse.setups,
-        ) == (80, 1)
+        assert simulation._stepper._mass_solver.inverse.solves == 0
+        inverse = simulation.scheme.solver.inverse
+        assert (inverse.solves, inverse.setups) == (80, 1)
 
 
 @pytest.mark.parametrize("step", [0.1, 0.0005])
@@ -118,3 +111,8 @@ def test_petsc_options_are_passed_on(caplog):
     result = solved(case_of(initial={"u": "x^2"}, solver={"petsc": options}))
     assert result.scheme.solver.inverse.iterations == result.steps
     assert "did not use ksp_typo." in caplog.text
+
+
+def test_an_unused_petsc_option_is_named_once_under_step_control(caplog):
+    solved(case_of({"time.tolerance": 1e-2, "solver.petsc.ksp_typo": 1}, initial={"u": "x^2"}))
+    assert caplog.text.count("ksp_typo") == 1

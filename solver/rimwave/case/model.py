@@ -102,26 +102,27 @@ class Case(Table):
         content = self.model_dump(mode="json", exclude_none=True)
         for name in ("file", "facet_file"):
             if name in content["mesh"]:
-                content["mesh"][name] = str(self.path_to(content["mesh"][name]))
+                content["mesh"][name] = str(path_to(self, content["mesh"][name]))
         return content
 
-    @classmethod
-    def json_schema(cls) -> dict[str, Any]:
-        schema = cls.model_json_schema()
-        for name in ("bulk", "boundary", "point_source"):  # one entry may be a plain table
-            several = schema["properties"][name]
-            schema["properties"][name] = {"anyOf": [several["items"], several]}
-        return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
 
-    def path_to(self, name: str) -> Path:
-        """Find a file that the case names, with Windows separators and letter case forgiven."""
-        path = self._folder
-        for step in Path(name.strip().replace("\\", "/")).parts:
-            if not (path / step).exists() and path.is_dir():
-                alike = [x.name for x in path.iterdir() if x.name.lower() == step.lower()]
-                step = alike[0] if len(alike) == 1 else step
-            path /= step
-        return path
+def path_to(case: Case, name: str) -> Path:
+    """Find a file that the case names, with Windows separators and letter case forgiven."""
+    path = case._folder
+    for step in Path(name.strip().replace("\\", "/")).parts:
+        if not (path / step).exists() and path.is_dir():
+            alike = [x.name for x in path.iterdir() if x.name.lower() == step.lower()]
+            step = alike[0] if len(alike) == 1 else step
+        path /= step
+    return path
+
+
+def case_schema() -> dict[str, Any]:
+    schema = Case.model_json_schema()
+    for name in tables.REPEATED:  # one entry may be a plain table
+        several = schema["properties"][name]
+        schema["properties"][name] = {"anyOf": [several["items"], several]}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
 
 
 def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:

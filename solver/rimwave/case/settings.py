@@ -5,12 +5,11 @@ import tomllib
 from typing import Any
 
 from rimwave.case.spelling import plain_key
-from rimwave.case.tables import DIMENSION_KEYS
+from rimwave.case.tables import DIMENSION_KEYS, REPEATED
 from rimwave.case.text import parse_toml
 from rimwave.errors import InputError
 
 _USERS_NAMES = ("parameters", "probes", "petsc")  # tables whose keys keep their letter case
-_REPEATED = ("bulk", "boundary", "point_source")
 _DISPLACES = {
     ("time", "step"): {"tolerance"},
     ("time", "tolerance"): {"step"},
@@ -68,8 +67,8 @@ def _find(tables: dict[str, Any], key: str) -> tuple[Any, Any, str]:
             return holder, name, table
         if isinstance(holder, dict):
             table = name
-            holder.setdefault(name, [] if name in _REPEATED else {})
-            if name in _REPEATED and isinstance(holder[name], dict):
+            holder.setdefault(name, [] if name in REPEATED else {})
+            if name in REPEATED and isinstance(holder[name], dict):
                 holder[name] = [holder[name]]
         holder = holder[name]
 

@@ -42,6 +42,7 @@ Point = Annotated[list[Number], Field(min_length=2, max_length=3)]
 Drift = Annotated[list[OfSpaceTime], Field(min_length=2, max_length=3)]
 SchemeName = Literal["revised-imex", "vanilla-imex", "crank-nicolson", "rk4", "gauss", "leapfrog"]
 
+REPEATED = ("bulk", "boundary", "point_source")  # the tables of which there may be several
 SHAPE_KEYS = {
     "disc": ("radius", "divisions"),
     "annulus": ("radius", "inner_radius"),

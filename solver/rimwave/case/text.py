@@ -2,13 +2,12 @@
 
 import codecs
 import json
-import logging
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
-from rimwave.errors import InputError
+from rimwave.errors import LOG, InputError
 
 MAX_BYTES = 1_000_000
 
@@ -57,7 +56,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".json":
         return _from_summary(text, path)
     if guessed and not re.sub(r"#.*", "", text).isascii():
-        logging.getLogger("rimwave").warning(
+        LOG.warning(
             f"{path} is not UTF-8, so it is read as Windows-1252. If names look wrong, save it "
             "as UTF-8."
         )

@@ -111,9 +111,10 @@ def converge(
     with parallel_job(ranks):
         case = load_case(case_file, settings)
         from rimwave.parallel import WORLD
-        from rimwave.studies.converge import Study, stored_errors
+        from rimwave.studies.converge import Study
+        from rimwave.studies.expectations import StoredErrors
 
-        stored = compare and stored_errors(compare)  # now, as the study may replace the file
+        stored = compare and StoredErrors(compare)  # now, as the study may replace the file
         study = Study(case, refine_in.lower(), levels, differences, None, WORLD)
         say(display.LEVEL_HEADER)
         result = study.measure_into(output, overwrite, display.show_level)
@@ -121,7 +122,7 @@ def converge(
         if expect_order is not None:
             result.expect_order(expect_order, order_slack)
         if stored:
-            result.expect_errors(stored, compare_tolerance)
+            stored.expect(result.levels, compare_tolerance)
 
 
 @app.command()
@@ -141,8 +142,10 @@ def sweep(
     """Run a case for each of some values. A rerun skips finished runs."""
     with parallel_job(ranks):
         case, values = load_case(case_file, settings), swept_values(over)
+        from rimwave.output.folder import refuse_contradiction
         from rimwave.studies import sweep as study
 
+        refuse_contradiction(overwrite, resume)
         report = partial(display.show_sweep_row, list(values))
         result = study.sweep(
             case, values, output, overwrite=overwrite, wall_time=seconds(wall_time), report=report
@@ -217,6 +220,6 @@ def init(
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of case files, for editors."""
-    from rimwave.case.model import Case
+    from rimwave.case.model import case_schema
 
-    say(json.dumps(Case.json_schema(), indent=2))
+    say(json.dumps(case_schema(), indent=2))

@@ -9,7 +9,7 @@ from rimwave.cli.job import is_first_process, on_a_terminal, say
 
 if TYPE_CHECKING:
     from rimwave.simulation import Observer, Simulation
-    from rimwave.studies.converge import Level
+    from rimwave.studies.expectations import Level
     from rimwave.studies.survey import Survey
 
 

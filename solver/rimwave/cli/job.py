@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rimwave.errors import InputError, RimwaveError
-from rimwave.machine import LAUNCHER_RANKS, LAUNCHER_SIZES, mpi_launcher
+from rimwave.errors import LOG, InputError, RimwaveError
+from rimwave.machine import launcher_rank, launcher_variable, mpi_launcher
 
 _LAUNCHED = "RIMWAVE_LAUNCHED"
 
@@ -17,9 +17,7 @@ _LAUNCHED = "RIMWAVE_LAUNCHED"
 def is_first_process() -> bool:
     if "mpi4py.MPI" in sys.modules and (world := sys.modules["mpi4py.MPI"].COMM_WORLD).size > 1:
         return bool(world.rank == 0)
-    in_a_launch = any(os.environ.get(name, "1") != "1" for name in LAUNCHER_SIZES)
-    ranks = [os.environ[name] for name in LAUNCHER_RANKS if name in os.environ]
-    return not (in_a_launch and ranks and ranks[0] != "0")
+    return launcher_rank() == "0"
 
 
 def say(text: str) -> None:
@@ -30,15 +28,15 @@ def say(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _launch(ranks: int) -> None:
+def _launch(ranks: int, module: str) -> None:
     """Become the launcher, so that signals and the exit status pass through nothing of ours."""
-    if any(os.environ.get(name, "1") != "1" for name in LAUNCHER_SIZES):
+    if launcher_variable():
         raise InputError("-n starts a launcher, and one is running already. Drop one of the two.")
     if (launcher := mpi_launcher()) is None:
         raise InputError("-n needs mpiexec, which is not in this environment or on PATH. Add it.")
     # The ranks write to pipes, and cannot see for themselves whether a person is watching.
     environment = os.environ | {_LAUNCHED: "terminal" if sys.stderr.isatty() else "log"}
-    command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", "rimwave", *sys.argv[1:]]
+    command = [launcher, "-n", str(ranks), sys.executable, "-P", "-m", module, *sys.argv[1:]]
     os.execve(launcher, command, environment)
 
 
@@ -52,7 +50,7 @@ def reported() -> Iterator[None]:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("warning: %(message)s"))
     handler.addFilter(lambda record: is_first_process())
-    logging.getLogger("rimwave").handlers = [handler]
+    LOG.handlers = [handler]
     try:
         yield
     except Exception as error:
@@ -81,10 +79,11 @@ def _message(error: Exception) -> str:
 
 
 @contextmanager
-def parallel_job(ranks: int | None) -> Iterator[None]:
+def parallel_job(ranks: int | None, module: str = "rimwave") -> Iterator[None]:
+    """With several `ranks`, the block runs in so many new processes of `module`."""
     with reported():
         if ranks and ranks > 1 and _LAUNCHED not in os.environ:
-            _launch(ranks)
+            _launch(ranks, module)
         warnings.filterwarnings("ignore", "suspicious MPI")  # we say the same, with the remedy
         from rimwave.parallel import failure_channel, refuse_foreign_launcher
 

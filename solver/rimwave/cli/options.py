@@ -32,11 +32,12 @@ def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -
     from rimwave.case.model import Case
     from rimwave.case.settings import parse_value, split_setting
     from rimwave.case.text import read_tables
+    from rimwave.mesh.build import MESH_SUFFIXES
     from rimwave.parallel import WORLD, on_root
 
     def read() -> tuple[Path, dict[str, Any]]:
         found = path if path.exists() else Path(str(path).replace("\\", "/"))
-        if mesh_only and found.suffix.lower() in (".msh", ".geo", ".xdmf"):
+        if mesh_only and found.suffix.lower() in MESH_SUFFIXES:
             return found, {"mesh": {"file": found.name}}
         return found, read_tables(found)
 

@@ -3,7 +3,7 @@
 from rimwave.arrays import Floats
 from rimwave.errors import InputError
 from rimwave.linear.choice import Choice, CostModel, Method
-from rimwave.linear.options import LEAN, options_for, options_from_user
+from rimwave.linear.options import completed, options_for
 from rimwave.linear.petsc import DivergedError, PetscSolver, SetupError
 from rimwave.linear.settings import SolverSettings
 from rimwave.parallel import total_memory, warn
@@ -31,17 +31,19 @@ class KeptInverse:
         self._rounds, self._cost = 0, 0.0  # of the solve under way
         self._rounds_when_new: list[int] = []
         self._wasted = 0.0
-        if settings.petsc and settings.petsc is not LEAN:
-            self._try_users_options()
+        self._unused_options: list[str] = []
 
-    def _try_users_options(self) -> None:
-        """On the mass matrix, so that a mistake shows before any results are touched."""
+    def try_options(self) -> None:
+        """Set up for the mass matrix, so that a mistake shows before any results are touched."""
         try:
             self.renew(self._system.mass)
         except SetupError as error:
-            self.close()
             raise InputError(f"solver.petsc: PETSc says '{error.cause}'. Mend that.") from None
         self._kept = None
+        if unused := ", ".join(self._unused_options):
+            warn(
+                self._system.comm, f"solver.petsc: PETSc did not use {unused}. Check the spelling."
+            )
 
     def is_for(self, matrix: Operator) -> bool:
         return self._kept is not None and self._kept.terms == matrix.terms
@@ -61,7 +63,7 @@ class KeptInverse:
         self._sweep_suffices, self._rounds = not settings.petsc, 0
         self.setups += 1
         if settings.petsc:
-            self._set_up_for_user()
+            self._set_up_as_given()
             return
         if not self._model.fits(self.method) and self.setups == 1:
             warn(system.comm, "solver.method: a factor of this size may not fit into memory.")
@@ -70,12 +72,10 @@ class KeptInverse:
         except DivergedError as error:
             self._fall_back(matrix, error)
 
-    def _set_up_for_user(self) -> None:
-        given, comm = self._settings.petsc, self._system.comm
-        options = options_from_user(given, self._settings.method, self._model, comm.size)
-        unused = [name for name in self._petsc.set_up(options) if name in given]
-        if unused and self.setups == 1:
-            warn(comm, f"solver.petsc: PETSc did not use {', '.join(unused)}. Check the spelling.")
+    def _set_up_as_given(self) -> None:
+        given, ranks = self._settings.petsc, self._system.comm.size
+        options = completed(given, self._settings.method, self._model, ranks)
+        self._unused_options = [name for name in self._petsc.set_up(options) if name in given]
 
     def apply(self, matrix: Operator, residual: Floats, reduction: float, checked: bool) -> Floats:
         """A correction. `checked` promises a call of `after_round` if it is not good enough."""

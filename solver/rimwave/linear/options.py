@@ -6,8 +6,7 @@ from petsc4py import PETSc
 
 from rimwave.linear.choice import CostModel, Method
 
-BURST = 30  # iterations after which an automatic choice may be reconsidered
-LEAN = {"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "jacobi"}
+_BURST = 30  # iterations after which an automatic choice may be reconsidered
 
 
 def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
@@ -16,7 +15,7 @@ def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
         # with a little overlap is nearly exact.
         return {
             "ksp_type": "fgmres",
-            "ksp_max_it": BURST,
+            "ksp_max_it": _BURST,
             "pc_type": "asm",
             "pc_asm_overlap": 1 + model.fill_levels,
             "sub_pc_type": "ilu",
@@ -25,7 +24,7 @@ def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
             "sub_pc_factor_zeropivot": 0,  # it is absolute, and matrices come in any units
         }
     if method == "multigrid":
-        return {"ksp_type": _krylov(model), "ksp_max_it": 10 * BURST, "pc_type": "gamg"}
+        return {"ksp_type": _krylov(model), "ksp_max_it": 10 * _BURST, "pc_type": "gamg"}
     if not model.is_small and PETSc.Sys.hasExternalPackage("mumps"):
         return {
             "ksp_type": "preonly",
@@ -39,7 +38,7 @@ def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
     return {"ksp_type": "preonly"} | factor
 
 
-def options_from_user(
+def completed(
     given: dict[str, Any], method: Method | None, model: CostModel, ranks: int
 ) -> dict[str, Any]:
     """Those who name a solver get that one, with none of our settings for another."""

@@ -29,9 +29,9 @@ class DivergedError(ComputationError):
 
 
 class SetupError(DivergedError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(f"PETSc cannot set it up ({cause})")
-        self.cause = cause
+    def __init__(self, error: Exception) -> None:
+        self.cause = str(error).strip().rpartition("] ")[2]  # the last line of PETSc's trace
+        super().__init__(f"PETSc cannot set it up ({self.cause})")
 
 
 class Outcome(NamedTuple):
@@ -74,7 +74,7 @@ class PetscSolver:
             self._preconditioner.setUpOnBlocks()
             return [name for name in options if not database.used(prefix + name)]
         except PETSc.Error as error:
-            raise SetupError(str(error).strip().rpartition("] ")[2]) from None
+            raise SetupError(error) from None
         finally:
             for name in options:
                 database.delValue(prefix + name)
@@ -87,7 +87,7 @@ class PetscSolver:
         try:
             yield solution
         except PETSc.Error as error:
-            raise SetupError(str(error).strip().rpartition("] ")[2]) from None
+            raise SetupError(error) from None
         finally:
             for vector in self._vectors:
                 vector.resetArray()

@@ -7,7 +7,6 @@ from typing import Any, Self
 from rimwave.case.model import Case
 from rimwave.errors import InputError
 from rimwave.linear.choice import Method
-from rimwave.linear.options import LEAN
 
 _TYPICAL_STEPS = 20  # when the case does not fix their number
 
@@ -38,7 +37,8 @@ class SolverSettings:
 
     def for_mass_matrix(self) -> Self:
         """For the occasional solve with M, where memory counts for more than speed."""
-        return replace(self, method="krylov", petsc=LEAN)
+        lean = {"ksp_type": "cg", "ksp_norm_type": "natural", "pc_type": "jacobi"}
+        return replace(self, method="krylov", petsc=lean)
 
     def for_error_estimates(self) -> Self:
         return replace(self, method=None, petsc={}, expected_solves=2 * _TYPICAL_STEPS)

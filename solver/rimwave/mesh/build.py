@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from rimwave.case.model import Case
+from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
 from rimwave.errors import InputError
 from rimwave.mesh.domain import Domain, distribute
@@ -15,6 +15,8 @@ from rimwave.mesh.reference import ReferenceCell
 from rimwave.mesh.resample import refined, with_order
 from rimwave.parallel import Comm, together, total_memory, warn
 
+_MSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
+MESH_SUFFIXES = (".geo", *_MSH, *_XDMF)
 _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
@@ -30,7 +32,7 @@ def build_domain(case: Case, comm: Comm) -> Domain:
             budget.check(cell, shape.cell_count, settings.refine)
             domain = _checked_domain(comm, _from_root(comm, shape.mesh))
     else:
-        path = case.path_to(settings.file)
+        path = path_to(case, settings.file)
         with _blamed_on(f"mesh.file {path}"):
             domain = _from_file(case, path, comm, budget)
     if settings.lumped and domain.cell.is_simplex:
@@ -68,7 +70,7 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: _Budget) -> Domain:
             path.open("rb").close()
         except OSError as error:
             raise InputError(f"{error.strerror}. The path is relative to the case file.") from None
-    if settings.facet_file and kind not in (".xdmf", ".xmf"):
+    if settings.facet_file and kind not in _XDMF:
         raise InputError("mesh.facet_file goes with XDMF only. Remove it.")
     if kind == ".geo":
         domain = _checked_domain(comm, _from_root(comm, lambda: _script(path, settings, budget)))
@@ -90,12 +92,12 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: _Budget) -> Domain:
 
 
 def _stored_mesh(case: Case, path: Path, comm: Comm) -> PlainMesh:
-    if path.suffix.lower() in (".xdmf", ".xmf"):
+    if path.suffix.lower() in _XDMF:
         from rimwave.mesh.xdmf import read_xdmf
 
         facets = case.mesh.facet_file
-        return read_xdmf(comm, path, case.path_to(facets) if facets else None)
-    if path.suffix.lower() not in (".msh", ".msh2", ".msh4"):
+        return read_xdmf(comm, path, path_to(case, facets) if facets else None)
+    if path.suffix.lower() not in _MSH:
         raise InputError(f"'{path.suffix}' is not a known kind of mesh. Give .msh, .geo or .xdmf.")
     with _gmsh_loaded():
         from rimwave.mesh.gmsh_files import read_msh

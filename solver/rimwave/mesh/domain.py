@@ -67,10 +67,13 @@ class Domain:
         cells = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
         return cells.array[cells.offsets[facets]]
 
+    def owned(self, dimension: int, entities: Indices) -> Indices:
+        """Of some cells or facets, those that are this rank's own."""
+        return entities[entities < self.mesh.topology.index_map(dimension).size_local]
+
     def count(self, dimension: int, entities: Indices) -> int:
         """How many distinct cells or facets the ranks' lists hold together."""
-        owned = self.mesh.topology.index_map(dimension).size_local
-        return self.comm.allreduce(int((entities < owned).sum()))
+        return self.comm.allreduce(len(self.owned(dimension, entities)))
 
     def select(self, dimension: int, labels: Sequence[str | int], key: str) -> Indices:
         """The cells, or the exterior facets, of the groups that a case names under `key`."""

@@ -1,6 +1,5 @@
 """Takes the mesh out of Gmsh's current model, as complete cells of one kind in Basix's order."""
 
-import logging
 from collections import defaultdict
 from dataclasses import dataclass
 
@@ -8,12 +7,11 @@ import gmsh
 import numpy as np
 
 from rimwave.arrays import Floats, Indices
-from rimwave.errors import InputError
+from rimwave.errors import LOG, InputError
 from rimwave.mesh.plain import PlainGroup, PlainMesh
-from rimwave.mesh.reference import FACET_OF, MAX_ORDER, ReferenceCell
+from rimwave.mesh.reference import MAX_ORDER, ReferenceCell
 
 _CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
-_log = logging.getLogger("rimwave")
 
 type Memberships = dict[tuple[int, int], list[int]]  # (dimension, entity) -> group numbers
 
@@ -53,7 +51,10 @@ def extract(memberships: Memberships, names: dict[tuple[int, int], str]) -> Plai
             for gmsh_type, ids, members in zip(*gmsh.model.mesh.getElements(*entity), strict=True)
         ]
 
-    blocks = [_Block(kind, cell_of(kind), *rest) for kind, *rest in elements(dimension)]  # type: ignore[arg-type]
+    blocks = [
+        _Block(gmsh_type, cell_of(gmsh_type), members, numbers)
+        for gmsh_type, members, numbers in elements(dimension)
+    ]
     nodes = _complete(blocks, nodes)
     cell = _make_uniform(blocks)
 
@@ -61,24 +62,24 @@ def extract(memberships: Memberships, names: dict[tuple[int, int], str]) -> Plai
     for block in blocks:
         for number in block.groups:
             corners[dimension, number].append(block.nodes[:, : cell.vertex_count])
-    facet = ReferenceCell(FACET_OF[cell.name], 1)
+    facet = cell.facet
     for gmsh_type, members, numbers in elements(dimension - 1):
         if gmsh.model.mesh.getElementProperties(gmsh_type)[5] == facet.vertex_count:
             for number in numbers:
                 corners[dimension - 1, number].append(members[:, : facet.vertex_count])
 
-    cells = distinct(np.concatenate([block.nodes for block in blocks]), cell.vertex_count)
+    cells = _distinct(np.concatenate([block.nodes for block in blocks]), cell.vertex_count)
     used = np.zeros(len(nodes), dtype=bool)
     used[cells] = True
     renumbered = np.where(used, np.cumsum(used) - 1, -1)
     groups = [
-        PlainGroup(*key, names.get(key, ""), renumbered[distinct(np.concatenate(parts))])
+        PlainGroup(*key, names.get(key, ""), renumbered[_distinct(np.concatenate(parts))])
         for key, parts in sorted(corners.items())
     ]
     return PlainMesh(cell, nodes[used], renumbered[cells], groups)
 
 
-def distinct(elements: Indices, vertex_count: int | None = None) -> Indices:
+def _distinct(elements: Indices, vertex_count: int | None = None) -> Indices:
     """Each element once. MSH 2.2 repeats an element for every group that it is in."""
     vertices = np.sort(elements[:, :vertex_count], axis=1)
     order = np.lexsort(vertices.T)
@@ -113,7 +114,7 @@ def _complete(blocks: list[_Block], nodes: Floats) -> Floats:
         given, block.nodes = block.nodes, block.nodes[:, shapes.argmax(axis=1)]
         missing = np.flatnonzero(np.abs(shapes).sum(axis=1) > 1 + 1e-9)
         # Neighbours agree on a new node: it has the same vertices with the same weights.
-        weights = ReferenceCell(cell.name, 1).shape_functions(cell.nodes).round(9)
+        weights = cell.straight.shape_functions(cell.nodes).round(9)
         for node in missing:
             for row, members in zip(block.nodes, given, strict=True):
                 key = frozenset(pair for pair in zip(row, weights[node], strict=False) if pair[1])
@@ -122,7 +123,7 @@ def _complete(blocks: list[_Block], nodes: Floats) -> Floats:
                     added.append(shapes[node] @ nodes[members])
                 row[node] = known[key]
     if added:
-        _log.warning("The mesh has serendipity cells. They are converted to complete ones.")
+        LOG.warning("The mesh has serendipity cells. They are converted to complete ones.")
     return np.vstack([nodes, *added])
 
 
@@ -135,7 +136,7 @@ def _make_uniform(blocks: list[_Block]) -> ReferenceCell:
     if kinds != {triangle, square}:
         listed = " and ".join(sorted(f"{kind.name} of order {kind.order}" for kind in kinds))
         raise InputError(f"it mixes cells: {listed}. Mesh it with one kind.")
-    _log.warning(
+    LOG.warning(
         "The mesh mixes triangles and quadrilaterals. Each quadrilateral is converted to two "
         "triangles."
     )

@@ -1,6 +1,5 @@
 """Reads .msh files and meshes .geo scripts, through Gmsh. Only rank 0 does this."""
 
-import logging
 import re
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +10,7 @@ import gmsh
 import numpy as np
 
 from rimwave.case.text import decode
-from rimwave.errors import InputError
+from rimwave.errors import LOG, InputError
 from rimwave.interruption import keeping_signal_handlers
 from rimwave.mesh.blending import with_smooth_interiors
 from rimwave.mesh.gmsh_elements import cell_of, extract, physical_groups
@@ -71,7 +70,7 @@ def read_msh(path: Path) -> PlainMesh:
         if by_element:
             memberships = {entity: _own_number(*entity) for entity in memberships}
         if b"\n$Periodic" in content:
-            logging.getLogger("rimwave").warning(
+            LOG.warning(
                 "The mesh has a periodic section. It is not used: those sides are boundaries."
             )
         return extract(memberships, names)

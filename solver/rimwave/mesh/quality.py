@@ -10,7 +10,7 @@ import numpy as np
 from rimwave.arrays import Floats, Indices
 from rimwave.errors import InputError
 from rimwave.mesh.domain import Domain
-from rimwave.mesh.reference import FACET_OF, ReferenceCell, determinants, normals
+from rimwave.mesh.reference import ReferenceCell, determinants, normals
 from rimwave.parallel import together
 
 
@@ -73,10 +73,8 @@ def quality(domain: Domain) -> Quality:
 def measure(domain: Domain, dimension: int, entities: Indices) -> float:
     """The total length, area or volume of some cells or facets."""
     is_facets = dimension < domain.dimension
-    cell = (
-        ReferenceCell(FACET_OF[domain.cell.name], domain.cell.order) if is_facets else domain.cell
-    )
-    owned = entities[entities < domain.mesh.topology.index_map(dimension).size_local]
+    cell = domain.cell.facet if is_facets else domain.cell
+    owned = domain.owned(dimension, entities)
     domain.mesh.topology.create_entity_permutations()
     domain.mesh.topology.create_connectivity(dimension, domain.dimension)
     members = dolfinx.mesh.entities_to_geometry(domain.mesh, dimension, owned, permute=is_facets)

@@ -1,8 +1,8 @@
 """Reference cells with equispaced nodes, in Basix's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, Self
 
 import basix
 import dolfinx
@@ -12,11 +12,16 @@ from rimwave.arrays import Floats, Indices
 
 MAX_ORDER = 4
 TENSOR_CELLS = ("quadrilateral", "hexahedron")
-CELL_DIMENSION = {"interval": 1, "triangle": 2, "quadrilateral": 2} | {
+CELL_DIMENSION = {
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
     "tetrahedron": 3,
     "hexahedron": 3,
 }
-FACET_OF = {"triangle": "interval", "quadrilateral": "interval"} | {
+_FACET_OF = {
+    "triangle": "interval",
+    "quadrilateral": "interval",
     "tetrahedron": "triangle",
     "hexahedron": "quadrilateral",
 }
@@ -26,6 +31,20 @@ FACET_OF = {"triangle": "interval", "quadrilateral": "interval"} | {
 class ReferenceCell:
     name: str
     order: int
+
+    @classmethod
+    def with_nodes(cls, name: str, count: int) -> Self | None:
+        cells = (cls(name, order) for order in range(1, MAX_ORDER + 1))
+        return next((cell for cell in cells if len(cell.nodes) == count), None)
+
+    @property
+    def facet(self) -> Self:
+        return replace(self, name=_FACET_OF[self.name])
+
+    @property
+    def straight(self) -> Self:
+        """The same cell with nodes at its vertices only."""
+        return replace(self, order=1)
 
     @property
     def dimension(self) -> int:

@@ -32,7 +32,7 @@ def best_turns(corners: Floats) -> Indices:
 
 def refined(domain: Domain) -> Domain:
     cell = domain.cell
-    vertices = ReferenceCell(cell.name, 1).nodes
+    vertices = cell.straight.nodes
     patterns = np.zeros(len(domain.cell_ids), dtype=int)
     if not cell.is_simplex:
         return _resample(domain, (vertices[:, None] + vertices)[None] / 2, patterns, cell.order, 2)
@@ -46,7 +46,7 @@ def refined(domain: Domain) -> Domain:
 
 
 def with_order(domain: Domain, order: int) -> Domain:
-    itself = ReferenceCell(domain.cell.name, 1).nodes[None, None]
+    itself = domain.cell.straight.nodes[None, None]
     return _resample(domain, itself, np.zeros(len(domain.cell_ids), dtype=int), order, 1)
 
 
@@ -61,7 +61,7 @@ def _resample(domain: Domain, children: Floats, patterns: Indices, order: int, c
     numbering = dofmap.index_map
     nodes = np.empty((numbering.size_local + numbering.num_ghosts, domain.dimension))
     nodes[dofmap.list] = domain.cell.positions(domain.nodes[domain.cell_nodes], lattice.nodes)
-    straight, count = ReferenceCell(name, 1), children.shape[1]
+    straight, count = cell.straight, children.shape[1]
     places = np.array([lattice.node_numbers(straight.positions(x, cell.nodes)) for x in children])
     child_nodes = np.take_along_axis(dofmap.list[:, None], places[patterns], axis=2)
     cells = numbering.local_to_global(child_nodes.ravel())

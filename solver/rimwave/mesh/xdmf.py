@@ -11,7 +11,7 @@ import numpy as np
 from rimwave.arrays import Indices
 from rimwave.errors import InputError
 from rimwave.mesh.plain import PlainGroup, PlainMesh
-from rimwave.mesh.reference import CELL_DIMENSION, FACET_OF, MAX_ORDER, ReferenceCell
+from rimwave.mesh.reference import CELL_DIMENSION, ReferenceCell
 from rimwave.parallel import Comm, together
 
 _CELL_NAMES = {"polyline": "interval", "edge": "interval"} | {name: name for name in CELL_DIMENSION}
@@ -46,7 +46,7 @@ def read_xdmf(comm: Comm, path: Path, facet_path: Path | None) -> PlainMesh:
             raise InputError("its cells name nodes that it does not have. Export it again.")
     groups: dict[tuple[int, int], PlainGroup] = {}
     for grid in grids:
-        if grid.tags is None or grid.cell.name not in (main.cell.name, FACET_OF[main.cell.name]):
+        if grid.tags is None or grid.cell.name not in (main.cell.name, main.cell.facet.name):
             continue
         name = grid.name.removeprefix(_NAME_PREFIX) if grid.name.startswith(_NAME_PREFIX) else ""
         for number in np.unique(np.concatenate(comm.allgather(np.unique(grid.tags)))).tolist():
@@ -66,8 +66,7 @@ def _grids(comm: Comm, path: Path) -> list[_Grid]:
         if kind.lower() == "polyvertex":
             continue
         cells = _read_slice(comm, topology, path).astype(np.int64)
-        orders = [ReferenceCell(name, order) for order in range(1, MAX_ORDER + 1)] if name else []
-        cell = next((x for x in orders if len(x.nodes) == cells.shape[-1]), None)
+        cell = ReferenceCell.with_nodes(name, cells.shape[-1]) if name else None
         if cell is None:
             raise InputError(
                 f"its topology is '{kind}'. In XDMF, write complete cells of one kind to a grid; "
@@ -126,7 +125,7 @@ def write_xdmf(mesh: PlainMesh, path: Path) -> None:
         add(main, "Geometry", mesh.nodes, GeometryType="XYZ"[: mesh.cell.dimension])
         for group in mesh.groups:
             is_facets = group.dimension < mesh.cell.dimension
-            cell = ReferenceCell(FACET_OF[mesh.cell.name] if is_facets else mesh.cell.name, 1)
+            cell = (mesh.cell.facet if is_facets else mesh.cell).straight
             label = f"{_NAME_PREFIX}{group.dimension}D:{group.number} {group.name}"
             grid = add_grid(label, cell, group.corners)
             grid.append(main[1])

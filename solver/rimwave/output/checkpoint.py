@@ -11,12 +11,13 @@ import numpy as np
 
 from rimwave.arrays import Floats
 from rimwave.case.formula import Formula
-from rimwave.case.model import Case, leaves
+from rimwave.case.model import Case, leaves, path_to
 from rimwave.errors import InputError
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
 from rimwave.parallel import Comm, on_root
-from rimwave.schemes.state import Progress, State
+from rimwave.schemes.state import State
+from rimwave.schemes.stepper import Progress
 from rimwave.system.problem import Problem
 
 CHECKPOINT = "checkpoint.npz"
@@ -28,7 +29,7 @@ def mesh_digest(case: Case) -> str:
     """Of the files that the case names for its mesh. They may move, but not change."""
     digest = hashlib.sha256()
     for name in filter(None, (case.mesh.file, case.mesh.facet_file)):
-        if (path := case.path_to(name)).is_file():
+        if (path := path_to(case, name)).is_file():
             digest.update(path.read_bytes())
     return digest.hexdigest()
 

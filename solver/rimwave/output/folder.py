@@ -137,17 +137,21 @@ def _unwritable(path: Path, error: OSError) -> InputError:
     )
 
 
+def refuse_contradiction(overwrite: bool, resume: bool) -> None:
+    if overwrite and resume:
+        raise InputError("--overwrite and --resume contradict each other. Give one of them.")
+
+
 @contextmanager
 def claimed(
     comm: Comm, output: str | Path | None, name: str, kind: str, *, overwrite: bool, resume: bool
 ) -> Iterator[Folder]:
     """The folder for a job. Nothing in it is removed before `start_afresh`."""
+    refuse_contradiction(overwrite, resume)
     folder = Folder(Path())
 
     def claim() -> Path:
         nonlocal folder
-        if overwrite and resume:
-            raise InputError("--overwrite and --resume contradict each other. Give one of them.")
         if output is None:
             folder = _default_folder(name, kind, overwrite, resume)
         else:

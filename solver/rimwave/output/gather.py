@@ -69,18 +69,12 @@ class Gatherer:
         return PlainMesh(domain.cell, self.gather(nodes), cells[by_id], [])
 
     def groups(self) -> list[PlainGroup]:
-        mesh, result = self._space.domain.mesh, []
-        for group in self._space.domain.groups:
-            owned = group.members[
-                group.members < mesh.topology.index_map(group.dimension).size_local
-            ]
-            mesh.topology.create_connectivity(group.dimension, mesh.topology.dim)
-            nodes = dolfinx.mesh.entities_to_geometry(mesh, group.dimension, owned)
-            simplex = self._space.domain.cell.is_simplex
-            corners = self._numbers[
-                nodes[:, : group.dimension + 1 if simplex else 2**group.dimension]
-            ]
-            result.append(
-                PlainGroup(group.dimension, group.number, group.name, self._joined(corners))
-            )
+        domain, result = self._space.domain, []
+        for group in domain.groups:
+            cell = domain.cell if group.dimension == domain.dimension else domain.cell.facet
+            owned = domain.owned(group.dimension, group.members)
+            domain.mesh.topology.create_connectivity(group.dimension, domain.dimension)
+            nodes = dolfinx.mesh.entities_to_geometry(domain.mesh, group.dimension, owned)
+            corners = self._joined(self._numbers[nodes[:, : cell.vertex_count]])
+            result.append(PlainGroup(group.dimension, group.number, group.name, corners))
         return result

@@ -30,11 +30,14 @@ def csv_text(rows: list[dict[str, Any]]) -> str:
     return csv_line(columns) + "".join(csv_line(map(row.get, columns)) for row in rows)
 
 
+def rows_of(text: str) -> list[dict[str, str]]:
+    lines = [[cell.removeprefix("'") for cell in x] for x in csv.reader(io.StringIO(text)) if x]
+    return [dict(zip(lines[0], line, strict=False)) for line in lines[1:]]
+
+
 def read_rows(path: Path) -> list[dict[str, str]]:
     """The rows of a table, less an unfinished last line if the table is being written."""
-    whole_lines = path.read_text("utf-8").rpartition("\n")[0]
-    lines = [[cell.removeprefix("'") for cell in x] for x in csv.reader(io.StringIO(whole_lines))]
-    return [dict(zip(lines[0], line, strict=False)) for line in lines[1:]]
+    return rows_of(path.read_text("utf-8").rpartition("\n")[0])
 
 
 def read_columns(path: Path) -> dict[str, Floats]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rimwave.mesh.plain import PlainMesh
-from rimwave.mesh.reference import MAX_ORDER, ReferenceCell
+from rimwave.mesh.reference import ReferenceCell
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any order.
 _CELL_TYPES = {
@@ -64,8 +64,8 @@ def read_vtu(path: Path) -> tuple[PlainMesh, dict[str, NDArray[Any]]]:
         arrays[item.attrib["Name"]] = np.frombuffer(content, item.attrib["type"].lower())
     kind, width = arrays.pop("types")[0], arrays.pop("offsets")[0]
     name = next(name for name, kinds in _CELL_TYPES.items() if kind in kinds)
-    orders = (ReferenceCell(name, order) for order in range(1, MAX_ORDER + 1))
-    cell = next(cell for cell in orders if len(cell.nodes) == width)
+    if (cell := ReferenceCell.with_nodes(name, width)) is None:
+        raise ValueError(f"no {name} has {width} nodes")
     nodes = arrays.pop("points").reshape(-1, 3)[:, : cell.dimension]
     cells = arrays.pop("connectivity").reshape(-1, width)[:, cell.vtk_places]
     return PlainMesh(cell, nodes, cells, []), arrays

@@ -27,8 +27,7 @@ class CrankNicolson(HalfStepScheme):
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau)
-        change = B - self.system.damping(state.t)
-        correction = change @ (state.rough_v if change.terms else state.u)  # 0 needs no v
+        correction = self.correction(state, B)
         half, load = self.newton(
             state,
             tau,
@@ -37,7 +36,7 @@ class CrankNicolson(HalfStepScheme):
         )
         momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half
         momentum += tau / 4 * (correction + state.load - load)
-        return self.finish(state, tau, half, momentum, B, correction)
+        return self.finish(state, tau, half, momentum, B, correction, load)
 
     def newton(
         self, state: State, tau: float, matrix: Operator, rhs: Floats

@@ -27,6 +27,11 @@ class HalfStepScheme(Scheme):
         """The v^{n+1/2} that takes the Dirichlet unknowns to their next values."""
         return (self.system.prescribed(state.t + tau) - state.u[self.system.fixed]) / tau
 
+    def correction(self, state: State, damping_at_end: Operator) -> Floats:
+        """(B^{n+1} − Bⁿ) vⁿ."""
+        change = damping_at_end - self.system.damping(state.t)
+        return change @ state.rough_v if change.terms else np.zeros_like(state.u)
+
     def finish(
         self,
         state: State,
@@ -35,17 +40,19 @@ class HalfStepScheme(Scheme):
         momentum: Floats,
         damping: Operator,
         correction: Floats | None = None,
+        load: Floats | None = None,
     ) -> State:
         """u^{n+1} = uⁿ + τ v^{n+1/2}, and M v^{n+1} = momentum + τ/2 (F − K u)^{n+1}.
 
         For the energy budget, the step's damping force is damping @ half − correction / 2.
+        `load` is F^{n+1}, if the scheme has it already.
         """
         system = self.system
         u = np.multiply(tau, half, out=system.layout.new_vector())
         u += state.u
         elastic = (tau * system.stiffness) @ half
         elastic += state.elastic
-        load = system.load(state.t + tau, u)
+        load = system.load(state.t + tau, u) if load is None else load
         force = load - elastic
         add_multiple(momentum, slice(None), tau / 2, force)
 

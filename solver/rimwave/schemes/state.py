@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,18 +10,6 @@ import numpy as np
 from rimwave.arrays import Floats
 from rimwave.linear.solver import LinearSolver
 from rimwave.system.system import System
-
-
-@dataclass(frozen=True)
-class Progress:
-    """All that a simulation needs, besides u and v, to go on where it was."""
-
-    t: float
-    steps: int
-    work: float
-    dissipated: float
-    step: float
-    scale: float
 
 
 class State:

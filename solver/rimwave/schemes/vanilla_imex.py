@@ -13,8 +13,7 @@ class VanillaImex(HalfStepScheme):
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau)
-        change = B - self.system.damping(state.t)
-        correction = change @ (state.rough_v if change.terms else state.u)  # 0 needs no v
+        correction = self.correction(state, B)
         half = self.solver.solve(
             M + tau / 2 * B + tau**2 / 4 * K,
             state.momentum + tau / 2 * state.force + tau / 4 * correction,

@@ -1,1 +1,13 @@
 """Several runs that answer one question."""
+
+from rimwave.output.folder import Folder
+from rimwave.parallel import Comm, on_root
+
+
+def draw(comm: Comm, folder: Folder) -> None:
+    def plot_folder() -> None:
+        from rimwave.output.pictures import plot  # Matplotlib takes a second to import
+
+        plot(folder.path)
+
+    on_root(comm, plot_folder)

@@ -11,8 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 from rimwave.batch import run_in
 from rimwave.case.model import Case
 from rimwave.errors import InputError, RimwaveError
@@ -21,7 +19,8 @@ from rimwave.output.checkpoint import mesh_digest
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY
 from rimwave.output.tables import csv_text
-from rimwave.parallel import Comm, on_root
+from rimwave.parallel import WORLD, Comm, on_root
+from rimwave.studies import draw
 
 TABLE = "sweep.csv"
 MOST_RUNS = 10_000
@@ -43,7 +42,7 @@ def sweep(
     overwrite: bool = False,
     wall_time: float | None = None,
     report: Callable[[Row, bool], object] = lambda row, kept: None,
-    comm: Comm = MPI.COMM_WORLD,
+    comm: Comm = WORLD,
 ) -> Sweep:
     """What `rimwave sweep` does. Done again, it keeps finished runs and resumes the others."""
     variants = _variants(case, over)
@@ -62,7 +61,7 @@ def sweep(
             gc.collect()  # each mesh holds MPI communicators, of which there are only so many
             if outcome["status"] == "interrupted":
                 break
-        on_root(comm, lambda: _draw(top))
+        draw(comm, top)
     return Sweep(rows, top.path)
 
 
@@ -128,9 +127,3 @@ def _row(summary: Row, folder: str) -> Row:
         row |= {f"{probe}.{field}": value for field, value in values.items()}
     seconds = summary.get("seconds", {}).get("total")
     return row | {"seconds": seconds, "folder": folder, "message": summary.get("message")}
-
-
-def _draw(folder: Folder) -> None:
-    from rimwave.output.pictures import plot  # Matplotlib takes a second to import
-
-    plot(folder.path)

@@ -81,9 +81,9 @@ class Builder:
         expression = source.expression
         if self.manufactured:
             expression -= substitute(expression, self.manufactured)
-        products, (rest,) = _by_factor([expression])
         if expression is ZERO:
             return
+        products, (rest,) = _by_factor([expression])
         mass = self._block(region, product, [1.0], field, field)[0]
         for factor, (shape,) in products.items():
             with together(region.comm):

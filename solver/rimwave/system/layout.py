@@ -7,7 +7,6 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from rimwave.arrays import Floats, Indices, Mask
-from rimwave.parallel import total
 from rimwave.system.halo import Halo, Link
 
 type Selection = Indices | slice
@@ -76,9 +75,6 @@ class Layout:
     def global_numbers(self) -> Any:
         """For each place in a local vector, its row in a distributed matrix."""
         return self.with_ghosts(np.arange(self.size) + (self.comm.exscan(self.size) or 0))
-
-    def dot(self, left: Floats, right: Floats) -> float:
-        return float(total(self.comm, [float(np.vdot(left, right))])[0])
 
     def remember(self, vector: Floats) -> None:
         """Freeze a vector and keep its products with matrices, until another takes its place."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from rimwave.arrays import Floats, Indices, Mask
 from rimwave.mesh.domain import Domain
-from rimwave.mesh.reference import FACET_OF, ReferenceCell
+from rimwave.mesh.reference import ReferenceCell
 from rimwave.parallel import Comm
 from rimwave.system.halo import Halo
 from rimwave.system.layout import Selection
@@ -93,7 +93,7 @@ class Space:
     def region(self, dimension: int, entities: Indices) -> Region:
         domain, cell = self.domain, self.domain.cell
         if dimension < domain.dimension:
-            cell = ReferenceCell(FACET_OF[cell.name], cell.order)
+            cell = cell.facet
         elif not self.comm.allreduce(len(domain.cell_ids) - len(entities)):
             return self.whole
         mesh, *_, parents = dolfinx.mesh.create_submesh(

@@ -6,7 +6,7 @@ import numpy as np
 
 from rimwave.arrays import Floats, Indices
 from rimwave.errors import InputError
-from rimwave.parallel import together
+from rimwave.parallel import together, total
 from rimwave.system.layout import Layout
 from rimwave.system.operator import Operator, total_of
 from rimwave.system.terms import DampingTerm, LoadTerm, NodalSource, PrescribedValues
@@ -62,7 +62,7 @@ class System:
         return np.concatenate([[], *(x.data[derivative](t=t) for x in self._prescribed)])
 
     def dot(self, left: Floats, right: Floats) -> float:
-        return self.layout.dot(left, right)
+        return float(total(self.comm, [float(np.vdot(left, right))])[0])
 
     def check_data(self, u: Floats, t: float, later: Iterable[float]) -> None:
         """Name the formula, if any, that is not finite for u at t, or for any u at later times."""

@@ -9,7 +9,7 @@ from scipy.spatial import Delaunay
 
 from rimwave.arrays import Floats, Indices
 from rimwave.mesh.plain import PlainMesh
-from rimwave.mesh.reference import FACET_OF, ReferenceCell, normals
+from rimwave.mesh.reference import ReferenceCell, normals
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,9 @@ def patch(cell: ReferenceCell, members: Indices, pieces: int) -> Patch:
 
 def outer_surface(mesh: PlainMesh, pieces: int) -> tuple[Patch, Floats]:
     """The exterior facets, and their outward unit normals at the lattice points."""
-    cell = mesh.cell
-    facet = ReferenceCell(FACET_OF[cell.name], cell.order)
+    cell, facet = mesh.cell, mesh.cell.facet
     sides = np.array(basix.topology(basix.CellType[cell.name])[-2])
-    on_sides = ReferenceCell(facet.name, 1).positions(cell.nodes[sides], facet.nodes)
+    on_sides = facet.straight.positions(cell.nodes[sides], facet.nodes)
     facets = mesh.cells[:, cell.node_numbers(on_sides)].reshape(-1, len(facet.nodes))
     vertices = np.sort(facets[:, : facet.vertex_count], axis=1)
     _, first, count = np.unique(vertices, axis=0, return_index=True, return_counts=True)

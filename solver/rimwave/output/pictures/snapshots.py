@@ -66,6 +66,7 @@ class Film:
         marks = first["boundary"][self._surface.members]
         moving = {"u": (marks & KINETIC).all(axis=1), "w": (marks & ACOUSTIC).all(axis=1)}
         self._moving = {name: facets for name, facets in moving.items() if facets.any()}
+        self._on_surface = "w" if "w" in self._moving else "u"
         self._swings: dict[str, float] = {}
 
     def _frames(self, most: int) -> Iterator[tuple[float, Frame]]:
@@ -81,19 +82,16 @@ class Film:
 
     def figures(self) -> Iterator[tuple[str, Figure]]:
         self._scale_motion(_MOST_PANELS)
-        yield (
-            "snapshots",
-            self._sheet(self._draw_plane, "u", lambda frame: self._plane(frame)[..., -1]),
-        )
+        yield "snapshots", self._sheet(self._draw_plane, "u", self._values_in_plane)
         if not self._is_flat:
-            name = "w" if "w" in self._moving else "u"
-            nodes = self._surface.members
-            yield (
-                "surface",
-                self._sheet(
-                    self._draw_surface, name, lambda frame: frame[name][nodes], projection="3d"
-                ),
-            )
+            draw, name = self._draw_surface, self._on_surface
+            yield "surface", self._sheet(draw, name, self._values_on_surface, projection="3d")
+
+    def _values_in_plane(self, frame: Frame) -> Floats:
+        return self._plane(frame)[..., -1]
+
+    def _values_on_surface(self, frame: Frame) -> Floats:
+        return frame[self._on_surface][self._surface.members]
 
     def _sheet(
         self, draw: View, name: str, values: Callable[[Frame], Floats], **kind: str
@@ -165,7 +163,7 @@ class Film:
         return geometry.cut(corners, self._level)[..., :2]
 
     def _draw_surface(self, axes: Any, frame: Frame, limit: float) -> None:
-        surface, name = self._surface, "w" if "w" in self._moving else "u"
+        surface, name = self._surface, self._on_surface
         values = surface.at_corners(frame[name]).mean(axis=1)
         normal = self._normals[:, surface.simplices].mean(axis=2).reshape(-1, 3)
         colours = colormaps[_COLOURS](0.5 + values / (2 * limit))
@@ -177,11 +175,8 @@ class Film:
             triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True
         )
         axes.add_collection3d(faces)
-        axes.set(
-            **dict(
-                zip(("xlim", "ylim", "zlim"), zip(self._low, self._high, strict=True), strict=True)
-            )
-        )
+        x, y, z = zip(self._low, self._high, strict=True)
+        axes.set(xlim=x, ylim=y, zlim=z)
         axes.set_box_aspect(self._high - self._low, zoom=1.05)
 
     def animate(self, file: IO[bytes]) -> None:

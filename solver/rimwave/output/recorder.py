@@ -1,0 +1,100 @@
+"""Writes a run's files as it steps. A checkpoint comes last, and vouches for what is before."""
+
+import time
+
+from rimwave.case.model import Case
+from rimwave.errors import OutputError, RimwaveError
+from rimwave.output.checkpoint import Checkpoints, Stored
+from rimwave.output.fields import Fields
+from rimwave.output.folder import Folder, reporting_failure
+from rimwave.output.gather import Gatherer
+from rimwave.output.history import History
+from rimwave.output.probes import Probes
+from rimwave.output.schedule import Schedule
+from rimwave.output.summary import SUMMARY
+from rimwave.parallel import on_root, warn
+from rimwave.schemes.stepper import Stepper
+from rimwave.system.problem import Problem
+
+_FEWEST_ROWS = 20
+
+
+class Recorder:
+    """Goes on from a `stored` checkpoint, or else clears the folder."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        probes: Probes,
+        stepper: Stepper,
+        folder: Folder,
+        stored: Stored | None,
+    ) -> None:
+        case, comm, gatherer = problem.case, problem.space.comm, Gatherer(problem.space)
+        self._stepper, self._settings = stepper, case.output
+        self._checkpoints = Checkpoints(problem, gatherer, folder)
+        if stored:
+            stepper.restore(*self._checkpoints.vectors(stored), stored.progress)
+            on_root(comm, lambda: _forget_summary(folder))
+        else:
+            on_root(comm, lambda: folder.start_afresh("run"))
+        end = case.time.end
+        if late := [t for t in case.output.fields_at if not 0 <= t <= end]:
+            warn(comm, f"output.fields_at: {late} lie outside the run, from 0 to {end:g}.")
+
+        keep_until = stepper.state.t if stored else -1.0
+        spacing = _row_spacing(case, stepper.step_size)
+        self._history = History(comm, folder, probes, spacing, keep_until)
+        self._fields = Fields(problem, gatherer, folder, keep_until)
+        self._checkpoint_times = Schedule(case.output.checkpoint_every)
+        self._checkpointed_at, self.checkpoint_cost = time.monotonic(), 0.0
+        if not stored:
+            self.record(before=0.0)
+            self._checkpoint()  # from now on the folder knows which problem it holds
+
+    @property
+    def checkpoint_is_overdue(self) -> bool:
+        """By this rank's clock."""
+        return time.monotonic() - self._checkpointed_at >= self._settings.checkpoint_seconds
+
+    def record(self, before: float) -> None:
+        """Note a step from the time `before`."""
+        state = self._stepper.state
+        at_an_end = self._stepper.finished or state.t == 0
+        self._fields.record(state, before, at_an_end)
+        self._history.record(state, before, at_an_end)
+
+    def checkpoint_if_due(self, before: float, overdue: bool) -> None:
+        stepper = self._stepper
+        due = overdue or self._checkpoint_times.passed(before, stepper.state.t)
+        if due and not stepper.finished and stepper.is_sound:
+            self._checkpoint()
+
+    def finish(self, failure: RimwaveError | None) -> None:
+        if isinstance(failure, OutputError):
+            return  # rows are missing, and a new checkpoint would hide the gap
+        if failure:
+            self._history.add_row(self._stepper.state)
+            if self._settings.fields_every or self._settings.fields_at:
+                self._fields.write(self._stepper.state)
+        self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        started = time.monotonic()
+        self._history.flush(to_disk=True)
+        self._checkpoints.write(self._stepper.state, self._stepper.progress)
+        self._checkpointed_at = time.monotonic()
+        self.checkpoint_cost = self._checkpointed_at - started
+
+
+def _row_spacing(case: Case, step: float) -> float | None:
+    """The time between rows of the history. None is a row at every step."""
+    if case.output.history_every or case.time.tolerance:
+        return case.output.history_every
+    most_steps = 1.0001 * case.time.end / (_FEWEST_ROWS * step)
+    return step * max((n for n in (2, 5, 10, 20, 25) if n <= most_steps), default=1)
+
+
+def _forget_summary(folder: Folder) -> None:
+    with reporting_failure(folder.path / SUMMARY):
+        folder.file(SUMMARY).unlink(missing_ok=True)
