@@ -1,4 +1,4 @@
-"""The paper's figures, in its order."""
+"""The paper's figures."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ STYLES = {
     "printed": {"marker": "o", "color": COLOURS[0], "label": "as printed"},
     "variant": {"marker": "s", "color": COLOURS[1], "label": "variant that the authors ran"},
 }
+# With no line, as it would hide the one of vanilla IMEX.
+_CROSSES = {"marker": "+", "markersize": 9, "color": COLOURS[2], "linestyle": ""}
 
 
 def _draw(axes: Any, runs: list[Run], **style: Any) -> None:
@@ -25,9 +27,7 @@ def _slope(axes: Any, runs: list[Run], order: int, offset: float) -> None:
 
 def _legend(figure: Any, axes: list[Any]) -> None:
     entries = {line.get_label(): line for panel in axes for line in panel.get_lines()}
-    figure.legend(
-        entries.values(), entries, loc="outside upper center", ncols=3 + (len(entries) < 6) * 2
-    )
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
 
 
 def undamped(laboratory: Laboratory) -> Any:
@@ -54,15 +54,7 @@ def vanilla_against_revised(laboratory: Laboratory) -> Any:
         )
         _draw(panel, vanilla, **STYLES["printed"] | {"label": "vanilla, as printed"})
         _draw(panel, variant, **STYLES["variant"] | {"label": "vanilla, variant"})
-        _draw(
-            panel,
-            revised,
-            color=COLOURS[2],
-            marker="+",
-            markersize=9,
-            linestyle="",
-            label="revised",
-        )
+        _draw(panel, revised, **_CROSSES, label="revised")
         _slope(panel, variant[1:], 1, 1.8)
         _slope(panel, revised, 2, 0.4)
         panel.set_title(rf"$\gamma = (1 + t)^{{{eta}}}$")
@@ -99,6 +91,6 @@ def run_times_of(curves: Curves) -> Any:
             label=NAMES[experiment.scheme] + ("" if printed else ", variant"),
         )
     axes.axhline(authors.TARGET, color="0.5", linestyle=":", label=r"$4.6\times10^{-5}$")
-    axes.set(xlabel="seconds of stepping", ylabel="$E(0.8)$")
+    axes.set(xlabel="seconds of assembly and stepping", ylabel="$E(0.8)$")
     figure.legend(loc="outside right center")
     return figure

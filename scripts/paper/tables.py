@@ -2,7 +2,14 @@
 
 from hardware import measured_on
 from paper import authors
-from paper.runs import Curves, Experiment, Laboratory
+from paper.runs import STEPS, Curves, Experiment, Laboratory
+
+_COMPARED = {
+    Experiment("fine", "-1", "revised-imex"): STEPS,
+    Experiment("fine", "-1", "vanilla-imex", "variant"): STEPS,
+    Experiment("coarse", "-1", "crank-nicolson", "variant"): [200, 400, 1600, 6400],
+    Experiment("coarse", "-1", "rk4", "variant"): [1600],
+}
 
 
 def _markdown(heading: str, columns: list[str], rows: list[list[str]]) -> str:
@@ -28,11 +35,10 @@ def run_times(curves: Curves) -> str:
 
 def against_the_authors(laboratory: Laboratory) -> str:
     rows = []
-    for scheme, form in ("revised-imex", "printed"), ("vanilla-imex", "variant"):
-        experiment = Experiment("fine", "-1", scheme, form)
-        for run in laboratory.curve(experiment):
-            theirs = authors.ERRORS[scheme][round(run.step, 9)]
+    for experiment, steps in _COMPARED.items():
+        for run in laboratory.curve(experiment, steps):
+            theirs = authors.ERRORS[experiment.scheme][round(run.step, 9)]
             numbers = [f"{run.error:.3e}", f"{theirs:.3e}", f"{run.error / theirs - 1:+.1%}"]
-            rows.append([experiment.label, f"{run.step:g}", *numbers])
-    heading = f"E(0.8) for γ = 1/(1 + t), with {run.dofs:,} unknowns."
-    return _markdown(heading, ["Scheme", "τ", "rimwave", "The authors", "Difference"], rows)
+            rows.append([experiment.label, f"{run.dofs:,}", f"{run.step:g}", *numbers])
+    columns = ["Scheme", "Unknowns", "τ", "rimwave", "The authors", "Difference"]
+    return _markdown("E(0.8) for γ = 1/(1 + t).", columns, rows)
