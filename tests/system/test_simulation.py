@@ -23,6 +23,23 @@ def test_arrays_and_functions():
         result.step()
 
 
+@pytest.mark.parametrize("scheme", ["revised-imex", "crank-nicolson", "gauss"])
+def test_a_closed_simulation_can_be_read_but_not_stepped(scheme):
+    with Simulation(case_of({"time.scheme": scheme}, initial={"u": "x"})) as simulation:
+        simulation.step()
+    assert simulation.energy == pytest.approx(np.pi / 2, rel=1e-3)
+    with pytest.raises(InputError, match="is closed"):
+        simulation.step()
+
+
+def test_an_earlier_state_cannot_solve_for_v_once_closed():
+    states = []
+    with Simulation(case_of(initial={"u": "x"})) as simulation:
+        simulation.run([lambda s: states.append(s.state)])
+    with pytest.raises(InputError, match="is closed"):
+        _ = states[0].v
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

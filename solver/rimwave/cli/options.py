@@ -32,7 +32,7 @@ def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -
     from rimwave.case.model import Case
     from rimwave.case.settings import parse_value, split_setting
     from rimwave.case.text import read_tables
-    from rimwave.mesh.build import MESH_SUFFIXES
+    from rimwave.mesh import MESH_SUFFIXES
     from rimwave.parallel import WORLD, on_root
 
     def read() -> tuple[Path, dict[str, Any]]:

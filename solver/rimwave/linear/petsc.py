@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from rimwave.arrays import Floats
-from rimwave.errors import ComputationError
+from rimwave.errors import ComputationError, InputError
 from rimwave.linear.matrices import assemble, empty_matrix
 from rimwave.system.operator import Operator
 from rimwave.system.system import System
@@ -54,6 +54,7 @@ class PetscSolver:
 
     def assemble(self, operator: Operator) -> int:
         """Returns the number of entries."""
+        self._refuse_if_closed()
         self._ksp.reset()
         assemble(self._matrix, operator, self._system.fixed)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
@@ -81,6 +82,7 @@ class PetscSolver:
 
     @contextmanager
     def _placed(self, rhs: Floats) -> Iterator[Floats]:
+        self._refuse_if_closed()
         solution = np.empty_like(rhs)
         for vector, array in zip(self._vectors, (rhs, solution), strict=True):
             vector.placeArray(array)
@@ -108,6 +110,13 @@ class PetscSolver:
             name = _REASONS.get(reason, reason)
             raise DivergedError(f"PETSc reports {name} after {iterations} iterations")
         return Outcome(solution, iterations, reason > 0)
+
+    def _refuse_if_closed(self) -> None:
+        if not self._ksp:  # PETSc would crash
+            raise InputError(
+                "the simulation is closed, and this needs its solvers. Take steps, and read the v "
+                "or energy of an earlier state, inside its 'with' block."
+            )
 
     def close(self) -> None:
         for handle in (self._preconditioner, self._ksp, self._matrix, *self._vectors):

@@ -8,6 +8,7 @@ from pathlib import Path
 from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
 from rimwave.errors import InputError
+from rimwave.mesh import MSH_SUFFIXES, XDMF_SUFFIXES
 from rimwave.mesh.domain import Domain, distribute
 from rimwave.mesh.plain import PlainMesh, flattened
 from rimwave.mesh.quality import refuse_folded_cells
@@ -15,8 +16,6 @@ from rimwave.mesh.reference import ReferenceCell
 from rimwave.mesh.resample import refined, with_order
 from rimwave.parallel import Comm, together, total_memory, warn
 
-_MSH, _XDMF = (".msh", ".msh2", ".msh4"), (".xdmf", ".xmf")
-MESH_SUFFIXES = (".geo", *_MSH, *_XDMF)
 _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
@@ -70,7 +69,7 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: _Budget) -> Domain:
             path.open("rb").close()
         except OSError as error:
             raise InputError(f"{error.strerror}. The path is relative to the case file.") from None
-    if settings.facet_file and kind not in _XDMF:
+    if settings.facet_file and kind not in XDMF_SUFFIXES:
         raise InputError("mesh.facet_file goes with XDMF only. Remove it.")
     if kind == ".geo":
         domain = _checked_domain(comm, _from_root(comm, lambda: _script(path, settings, budget)))
@@ -92,12 +91,12 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: _Budget) -> Domain:
 
 
 def _stored_mesh(case: Case, path: Path, comm: Comm) -> PlainMesh:
-    if path.suffix.lower() in _XDMF:
+    if path.suffix.lower() in XDMF_SUFFIXES:
         from rimwave.mesh.xdmf import read_xdmf
 
         facets = case.mesh.facet_file
         return read_xdmf(comm, path, path_to(case, facets) if facets else None)
-    if path.suffix.lower() not in _MSH:
+    if path.suffix.lower() not in MSH_SUFFIXES:
         raise InputError(f"'{path.suffix}' is not a known kind of mesh. Give .msh, .geo or .xdmf.")
     with _gmsh_loaded():
         from rimwave.mesh.gmsh_files import read_msh
