@@ -14,7 +14,7 @@ import numpy as np
 
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd, read_vtu
-from rimwave.shipped_files import shipped_cases
+from rimwave.support.shipped_files import shipped_cases
 
 
 class Trial:

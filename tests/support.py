@@ -16,7 +16,7 @@ import numpy as np
 
 from rimwave import Case, Simulation
 from rimwave.cli.commands import app
-from rimwave.machine import mpi_launcher
+from rimwave.support.machine import mpi_launcher
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent

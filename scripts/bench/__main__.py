@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bench import sections
 from hardware import measured_on
-from rimwave.output.pictures.style import panels, paper_style
+from rimwave.pictures.style import panels, paper_style
 
 DOCS = Path(__file__).parents[2] / "docs"
 

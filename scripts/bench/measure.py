@@ -17,7 +17,7 @@ from peers import petsc_ts
 from rimwave import Case, Simulation
 from rimwave.linear.matrices import assemble, empty_matrix
 from rimwave.schemes.revised_imex import RevisedImex
-from rimwave.shipped_files import shipped_cases
+from rimwave.support.shipped_files import shipped_cases
 
 WORLD = MPI.COMM_WORLD
 

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import gmsh
 
-from rimwave.machine import mpi_launcher
-from rimwave.shipped_files import shape_script, shipped_cases
+from rimwave.support.machine import mpi_launcher
+from rimwave.support.shipped_files import shape_script, shipped_cases
 
 PEERS = Path(__file__).parents[1] / "peers"
 STEPS = 620

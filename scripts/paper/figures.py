@@ -4,7 +4,7 @@ from typing import Any
 
 from paper import authors
 from paper.runs import NAMES, Curves, Experiment, Laboratory, Run
-from rimwave.output.pictures.style import COLOURS, panels
+from rimwave.pictures.style import COLOURS, panels
 
 STYLES = {
     "printed": {"marker": "o", "color": COLOURS[0], "label": "as printed"},

@@ -8,11 +8,11 @@ from typing import Any
 import rimwave
 from paper import figures, race, tables
 from paper.runs import SIZES, Laboratory
-from rimwave.errors import INTERRUPTED
 from rimwave.output.folder import reporting_failure
-from rimwave.output.pictures.style import paper_style
-from rimwave.parallel import WORLD
-from rimwave.shipped_files import shipped_cases
+from rimwave.pictures.style import paper_style
+from rimwave.support.errors import INTERRUPTED
+from rimwave.support.parallel import WORLD
+from rimwave.support.shipped_files import shipped_cases
 
 
 def reproduce(size: str, folder: Path) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 from paper.variants import VARIANTS
 from rimwave import Case, Simulation
 from rimwave.output.tables import csv_text, read_rows
-from rimwave.parallel import WORLD
-from rimwave.shipped_files import shipped_cases
+from rimwave.support.parallel import WORLD
+from rimwave.support.shipped_files import shipped_cases
 
 END = 0.8
 STEPS = [20, 40, 80, 200, 400, 800]  # τ from 0.04 to 0.001

@@ -12,8 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from rimwave import Simulation
-from rimwave.arrays import Floats
 from rimwave.linear.solver import LinearSolver
+from rimwave.support.arrays import Floats
 
 
 @dataclass

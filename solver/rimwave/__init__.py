@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rimwave.errors import ComputationError, InputError, RimwaveError
+from rimwave.support.errors import ComputationError, InputError, RimwaveError
 from rimwave.version import __version__
 
 if TYPE_CHECKING:
     from rimwave.batch import run
     from rimwave.case.model import Case
-    from rimwave.output.pictures import plot
+    from rimwave.pictures import plot
     from rimwave.schemes.scheme import Scheme
     from rimwave.schemes.state import State
     from rimwave.simulation import Simulation
@@ -38,7 +38,7 @@ _HOMES = {
     "Simulation": "simulation",
     "State": "schemes.state",
     "converge": "studies.converge",
-    "plot": "output.pictures",
+    "plot": "pictures",
     "run": "batch",
     "sweep": "studies.sweep",
 }

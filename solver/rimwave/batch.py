@@ -6,19 +6,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rimwave.arrays import Floats
 from rimwave.case.model import Case
-from rimwave.errors import BlowUpError, RimwaveError
-from rimwave.interruption import Interruption
 from rimwave.output.checkpoint import read_checkpoint
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.history import HISTORY
 from rimwave.output.recorder import Recorder
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import read_columns
-from rimwave.parallel import WORLD, Comm, on_root, total
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Observer, Simulation
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import BlowUpError, RimwaveError
+from rimwave.support.interruption import Interruption
+from rimwave.support.parallel import WORLD, Comm, on_root, total
 
 
 @dataclass(frozen=True)

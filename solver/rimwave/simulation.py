@@ -6,26 +6,26 @@ from typing import Any, Self
 
 import numpy as np
 
-from rimwave.arrays import Floats
 from rimwave.case.model import Case
 from rimwave.case.signals import signal_edges
-from rimwave.errors import InputError, RimwaveError
+from rimwave.equations.problem import Problem
 from rimwave.linear.settings import SolverSettings
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.domain import Domain
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
-from rimwave.parallel import (
+from rimwave.schemes import scheme_for
+from rimwave.schemes.scheme import Scheme
+from rimwave.schemes.state import State
+from rimwave.stepping.stepper import Stepper
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import InputError, RimwaveError
+from rimwave.support.parallel import (
     WORLD,
     Comm,
     end_all_ranks_on_uncaught_exception,
     refuse_foreign_launcher,
 )
-from rimwave.schemes import scheme_for
-from rimwave.schemes.scheme import Scheme
-from rimwave.schemes.state import State
-from rimwave.schemes.stepper import Stepper
-from rimwave.system.problem import Problem
 
 type Observer = Callable[[Simulation], object]
 

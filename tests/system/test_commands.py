@@ -12,8 +12,8 @@ import pytest
 from meshing import TWO_MATERIALS, write_msh
 from rimwave import ComputationError, InputError
 from rimwave.output.tables import read_columns, read_rows
-from rimwave.shipped_files import shipped_cases
 from rimwave.studies.expectations import Convergence, Level
+from rimwave.support.shipped_files import shipped_cases
 from support import COARSE, COMMAND, ROOT, flags, rimwave, summary_in
 
 QUICK = [ROOT / "configs/example1.toml", *flags(COARSE)]

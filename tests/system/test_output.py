@@ -11,7 +11,7 @@ from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from rimwave import InputError, plot, run, sweep
-from rimwave.output.pictures.series import decay_rate, spectrum
+from rimwave.pictures.series import decay_rate, spectrum
 from support import case_of, on_ranks
 
 EXACT = {"u": "(1 + t)*sin(x + 2*y - z)", "w": "(1 - t)*cos(x - y)", "manufacture": True}

@@ -11,7 +11,7 @@ import pytest
 
 from meshing import TWO_MATERIALS, write_geo, write_msh2
 from rimwave import converge
-from rimwave.machine import mpi_launcher
+from rimwave.support.machine import mpi_launcher
 from support import COARSE, ROOT, case_of, flags, on_ranks, rimwave, shipped, solved
 
 EXAMPLE1 = ROOT / "configs/example1.toml"

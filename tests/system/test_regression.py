@@ -8,10 +8,10 @@ import dataclasses
 import pytest
 
 from rimwave import ComputationError, converge
-from rimwave.case.expression import ZERO
-from rimwave.schemes.control import FixedSteps
-from rimwave.system.builder import Builder
-from rimwave.system.system import System
+from rimwave.equations.builder import Builder
+from rimwave.equations.system import System
+from rimwave.formula.expression import ZERO
+from rimwave.stepping.control import FixedSteps
 from support import case_of, on_ranks
 
 SCHEMES = {

@@ -9,8 +9,8 @@ import ufl
 
 from meshing import TWO_MATERIALS, write_geo
 from rimwave import InputError, Simulation
+from rimwave.elements.forms import Assembler
 from rimwave.linear.choice import Choice, CostModel
-from rimwave.system.forms import Assembler
 from support import COARSE, case_of, shipped, solved
 
 

@@ -9,7 +9,7 @@ import pytest
 from rimwave import Case, InputError
 from rimwave.case.model import leaves
 from rimwave.cli.options import seconds, swept_values
-from rimwave.shipped_files import shipped_cases
+from rimwave.support.shipped_files import shipped_cases
 from support import ROOT, shipped
 
 CLEAN = (ROOT / "configs/example1.toml").read_text() + "# µ, é, ²\n"

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from rimwave.case.calculus import derivative, separate
-from rimwave.case.evaluation import Evaluator
-from rimwave.case.formula import read_parameters
-from rimwave.case.operations import FUNCTIONS
-from rimwave.case.parser import parse
-from rimwave.case.tokens import FormulaError
-from rimwave.errors import InputError
+from rimwave.case.values import read_parameters
+from rimwave.formula.calculus import derivative, separate
+from rimwave.formula.evaluation import Evaluator
+from rimwave.formula.operations import FUNCTIONS
+from rimwave.formula.parser import parse
+from rimwave.formula.tokens import FormulaError
+from rimwave.support.errors import InputError
 
 X, Y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 7))
 T = 0.37

@@ -1,1 +1,1 @@
-"""The case model, its reader, and formulas."""
+"""From the text of a case file to a checked `Case`."""

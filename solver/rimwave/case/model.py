@@ -10,12 +10,12 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from rimwave.case import tables
-from rimwave.case.formula import Formula, read_parameters
 from rimwave.case.settings import apply_settings
 from rimwave.case.spelling import canonical, entry_paths
 from rimwave.case.tables import Point, Table, key
 from rimwave.case.text import read_tables
-from rimwave.errors import InputError
+from rimwave.case.values import Formula, read_parameters
+from rimwave.support.errors import InputError
 
 CASE_FORMAT = 1
 

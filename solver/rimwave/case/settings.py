@@ -7,7 +7,7 @@ from typing import Any
 from rimwave.case.spelling import plain_key
 from rimwave.case.tables import DIMENSION_KEYS, REPEATED
 from rimwave.case.text import parse_toml
-from rimwave.errors import InputError
+from rimwave.support.errors import InputError
 
 _USERS_NAMES = ("parameters", "probes", "petsc")  # tables whose keys keep their letter case
 _DISPLACES = {

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from rimwave.case.calculus import separate
-from rimwave.case.evaluation import Evaluator
-from rimwave.case.formula import Formula
 from rimwave.case.model import Case, leaves
+from rimwave.case.values import Formula
+from rimwave.formula.calculus import separate
+from rimwave.formula.evaluation import Evaluator
 
 _SAMPLES = 100_000
 _SHORTEST_PAUSE = 100  # samples; a zero crossing is no pause

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, Literal, get_args, get_origin
 
 from rimwave.case.tables import Table
-from rimwave.errors import InputError, suggest
+from rimwave.support.errors import InputError, suggest
 
 
 def plain_key(name: str) -> str:

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from rimwave.case.formula import (
+from rimwave.case.values import (
     CONSTANT,
     NUMBER_OR_TEXT,
     Number,

@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from rimwave.errors import LOG, InputError
+from rimwave.support.errors import LOG, InputError
 
 MAX_BYTES = 1_000_000
 

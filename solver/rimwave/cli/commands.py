@@ -21,9 +21,9 @@ from rimwave.cli.options import (
     seconds,
     swept_values,
 )
-from rimwave.errors import INTERRUPTED, ComputationError, InputError, suggest
-from rimwave.interruption import Interruption
-from rimwave.shipped_files import shipped_cases
+from rimwave.support.errors import INTERRUPTED, ComputationError, InputError, suggest
+from rimwave.support.interruption import Interruption
+from rimwave.support.shipped_files import shipped_cases
 from rimwave.version import __version__
 
 app = Typer(
@@ -70,7 +70,7 @@ def run(
         case = load_case(case_file, settings)
         from rimwave.batch import run_in
         from rimwave.output.folder import claimed
-        from rimwave.parallel import WORLD
+        from rimwave.support.parallel import WORLD
 
         with (
             claimed(WORLD, output, case.name, "run", overwrite=overwrite, resume=resume) as folder,
@@ -110,9 +110,9 @@ def converge(
     """Measure errors and orders, halving the step or the cell size."""
     with parallel_job(ranks):
         case = load_case(case_file, settings)
-        from rimwave.parallel import WORLD
         from rimwave.studies.converge import Study
         from rimwave.studies.expectations import StoredErrors
+        from rimwave.support.parallel import WORLD
 
         stored = compare and StoredErrors(compare)  # now, as the study may replace the file
         study = Study(case, refine_in.lower(), levels, differences, None, WORLD)
@@ -167,7 +167,7 @@ def plot(
 ) -> None:
     """Draw pictures of a finished or running run, or of a study."""
     with reported():
-        from rimwave.output import pictures
+        from rimwave import pictures
 
         if is_first_process():
             paths = pictures.plot(folder, format=format, animation=animation)
@@ -185,8 +185,8 @@ def mesh(
     """Check a mesh, list its groups, and write it as XDMF and for ParaView."""
     with parallel_job(ranks):
         case = load_case(case_file, settings, mesh_only=True)
-        from rimwave.parallel import WORLD
         from rimwave.studies.survey import export_mesh, space_of, survey
+        from rimwave.support.parallel import WORLD
 
         space = space_of(case, WORLD)
         display.show_survey(survey(space))

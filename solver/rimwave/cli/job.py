@@ -8,8 +8,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from rimwave.errors import LOG, InputError, RimwaveError
-from rimwave.machine import launcher_rank, launcher_variable, mpi_launcher
+from rimwave.support.errors import LOG, InputError, RimwaveError
+from rimwave.support.machine import launcher_rank, launcher_variable, mpi_launcher
 
 _LAUNCHED = "RIMWAVE_LAUNCHED"
 
@@ -60,8 +60,11 @@ def reported() -> Iterator[None]:
         def report() -> None:
             print(f"error: {message}", file=sys.stderr, flush=True)
 
-        if "rimwave.parallel" in sys.modules and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1:
-            sys.modules["rimwave.parallel"].fail_once(report, status)
+        if (
+            "rimwave.support.parallel" in sys.modules
+            and sys.modules["mpi4py.MPI"].COMM_WORLD.size > 1
+        ):
+            sys.modules["rimwave.support.parallel"].fail_once(report, status)
         elif is_first_process():
             report()
         sys.exit(status)
@@ -85,7 +88,7 @@ def parallel_job(ranks: int | None, module: str = "rimwave") -> Iterator[None]:
         if ranks and ranks > 1 and _LAUNCHED not in os.environ:
             _launch(ranks, module)
         warnings.filterwarnings("ignore", "suspicious MPI")  # we say the same, with the remedy
-        from rimwave.parallel import failure_channel, refuse_foreign_launcher
+        from rimwave.support.parallel import failure_channel, refuse_foreign_launcher
 
         failure_channel()
         refuse_foreign_launcher()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from rimwave.errors import InputError
+from rimwave.support.errors import InputError
 
 if TYPE_CHECKING:
     from rimwave.case.model import Case
@@ -33,7 +33,7 @@ def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -
     from rimwave.case.settings import parse_value, split_setting
     from rimwave.case.text import read_tables
     from rimwave.mesh import MESH_SUFFIXES
-    from rimwave.parallel import WORLD, on_root
+    from rimwave.support.parallel import WORLD, on_root
 
     def read() -> tuple[Path, dict[str, Any]]:
         found = path if path.exists() else Path(str(path).replace("\\", "/"))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rimwave.arrays import Floats
-from rimwave.errors import ComputationError, NotFiniteError
-from rimwave.parallel import Comm, total
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import ComputationError, NotFiniteError
+from rimwave.support.parallel import Comm, total
 
 _DEPTH = 6
 _MOST_ITERATIONS = 150

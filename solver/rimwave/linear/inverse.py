@@ -1,14 +1,14 @@
 """An approximate inverse that is kept from step to step, and renewed when that pays."""
 
-from rimwave.arrays import Floats
-from rimwave.errors import InputError
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
 from rimwave.linear.choice import Choice, CostModel, Method
 from rimwave.linear.options import completed, options_for
 from rimwave.linear.petsc import DivergedError, PetscSolver, SetupError
 from rimwave.linear.settings import SolverSettings
-from rimwave.parallel import total_memory, warn
-from rimwave.system.operator import Operator
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import total_memory, warn
 
 
 class KeptInverse:

@@ -6,9 +6,9 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from rimwave.arrays import Indices
-from rimwave.system.layout import Layout
-from rimwave.system.operator import Operator
+from rimwave.algebra.layout import Layout
+from rimwave.algebra.operator import Operator
+from rimwave.support.arrays import Indices
 
 
 def empty_matrix(layout: Layout) -> Any:

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from rimwave.arrays import Floats
-from rimwave.errors import ComputationError, InputError
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
 from rimwave.linear.matrices import assemble, empty_matrix
-from rimwave.system.operator import Operator
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import ComputationError, InputError
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIV" in name}
 _serial_numbers = itertools.count()

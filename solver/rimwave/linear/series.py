@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from rimwave.arrays import Floats
-from rimwave.system.operator import combination
+from rimwave.algebra.operator import combination
+from rimwave.support.arrays import Floats
 
 _LENGTH = 4  # a cubic; higher degrees amplify the solver's own noise more than they gain
 _TIGHTEST = 1e-12

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from rimwave.case.model import Case
-from rimwave.errors import InputError
 from rimwave.linear.choice import Method
+from rimwave.support.errors import InputError
 
 _TYPICAL_STEPS = 20  # when the case does not fix their number
 

@@ -5,15 +5,15 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from rimwave.arrays import Floats
-from rimwave.errors import NotFiniteError
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
 from rimwave.linear.inverse import KeptInverse
 from rimwave.linear.petsc import DivergedError
 from rimwave.linear.series import Series
 from rimwave.linear.settings import SolverSettings
-from rimwave.parallel import total
-from rimwave.system.operator import Operator
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import NotFiniteError
+from rimwave.support.parallel import total
 
 _MOST_ROUNDS = 300
 _SLACK = 2.0  # PETSc measures the residual in a norm of its own

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
-from rimwave.system.operator import Operator
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
 
 _MARGIN = 1.005  # Lanczos approaches the largest eigenvalue from below
 

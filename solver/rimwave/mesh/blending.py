@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rimwave.arrays import Floats
 from rimwave.mesh.plain import PlainMesh
+from rimwave.support.arrays import Floats
 
 
 def with_smooth_interiors(mesh: PlainMesh) -> PlainMesh:

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
-from rimwave.errors import InputError
 from rimwave.mesh import MSH_SUFFIXES, XDMF_SUFFIXES
 from rimwave.mesh.domain import Domain, distribute
 from rimwave.mesh.plain import PlainMesh, flattened
 from rimwave.mesh.quality import refuse_folded_cells
 from rimwave.mesh.reference import ReferenceCell
 from rimwave.mesh.resample import refined, with_order
-from rimwave.parallel import Comm, together, total_memory, warn
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import Comm, together, total_memory, warn
 
 _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
 

@@ -11,11 +11,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
-from rimwave.errors import InputError, suggest
 from rimwave.mesh.plain import PlainGroup, PlainMesh
 from rimwave.mesh.reference import ReferenceCell
-from rimwave.parallel import Comm
+from rimwave.support.arrays import Floats, Indices
+from rimwave.support.errors import InputError, suggest
+from rimwave.support.parallel import Comm
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import gmsh
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
-from rimwave.errors import LOG, InputError
 from rimwave.mesh.plain import PlainGroup, PlainMesh
 from rimwave.mesh.reference import MAX_ORDER, ReferenceCell
+from rimwave.support.arrays import Floats, Indices
+from rimwave.support.errors import LOG, InputError
 
 _CELL_NAMES = ("triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

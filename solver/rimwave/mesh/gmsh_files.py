@@ -10,13 +10,13 @@ import gmsh
 import numpy as np
 
 from rimwave.case.text import decode
-from rimwave.errors import LOG, InputError
-from rimwave.interruption import keeping_signal_handlers
 from rimwave.mesh.blending import with_smooth_interiors
 from rimwave.mesh.gmsh_elements import cell_of, extract, physical_groups
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import ReferenceCell
 from rimwave.mesh.resample import TURNS, best_turns
+from rimwave.support.errors import LOG, InputError
+from rimwave.support.interruption import keeping_signal_handlers
 
 _TETRAHEDRON = 4  # Gmsh's number for it
 _NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\s*", re.DOTALL)

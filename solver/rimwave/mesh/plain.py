@@ -7,10 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
-from rimwave.errors import InputError
 from rimwave.mesh.reference import ReferenceCell
-from rimwave.parallel import Comm
+from rimwave.support.arrays import Floats, Indices
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import Comm
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import basix
 import dolfinx
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
-from rimwave.errors import InputError
 from rimwave.mesh.domain import Domain
 from rimwave.mesh.reference import ReferenceCell, determinants, normals
-from rimwave.parallel import together
+from rimwave.support.arrays import Floats, Indices
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import together
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import basix
 import dolfinx
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
+from rimwave.support.arrays import Floats, Indices
 
 MAX_ORDER = 4
 TENSOR_CELLS = ("quadrilateral", "hexahedron")

@@ -9,10 +9,10 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
 from rimwave.mesh.domain import Domain, create_mesh
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import ReferenceCell
+from rimwave.support.arrays import Floats, Indices
 
 # A child's vertex "ij" lies midway between its parent's vertices i and j.
 _SIMPLEX_CHILDREN = {

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rimwave.case.tables import Mesh
-from rimwave.errors import InputError
 from rimwave.mesh.gmsh_files import mesh_script
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
-from rimwave.shipped_files import shape_script
+from rimwave.support.errors import InputError
+from rimwave.support.shipped_files import shape_script
 
 _CELLS_PER_UNIT_CUBE = {"triangle": 2.3, "tetrahedron": 4.7, "quadrilateral": 1, "hexahedron": 1}
 

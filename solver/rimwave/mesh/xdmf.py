@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from rimwave.arrays import Indices
-from rimwave.errors import InputError
 from rimwave.mesh.plain import PlainGroup, PlainMesh
 from rimwave.mesh.reference import CELL_DIMENSION, ReferenceCell
-from rimwave.parallel import Comm, together
+from rimwave.support.arrays import Indices
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import Comm, together
 
 _CELL_NAMES = {"polyline": "interval", "edge": "interval"} | {name: name for name in CELL_DIMENSION}
 _NAME_PREFIX = "rimwave group "  # marks a grid that is one named group

@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from rimwave.arrays import Floats
-from rimwave.case.formula import Formula
 from rimwave.case.model import Case, leaves, path_to
-from rimwave.errors import InputError
+from rimwave.case.values import Formula
+from rimwave.equations.problem import Problem
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
-from rimwave.parallel import Comm, on_root
 from rimwave.schemes.state import State
-from rimwave.schemes.stepper import Progress
-from rimwave.system.problem import Problem
+from rimwave.stepping.stepper import Progress
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import Comm, on_root
 
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_FORMAT = 1

@@ -3,13 +3,13 @@
 import numpy as np
 
 from rimwave.case.tables import Output
+from rimwave.equations.problem import Problem
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
 from rimwave.output.schedule import Schedule
 from rimwave.output.vtu import pvd_text, read_pvd, write_vtu
-from rimwave.parallel import on_root
 from rimwave.schemes.state import State
-from rimwave.system.problem import Problem
+from rimwave.support.parallel import on_root
 
 INDEX = "fields.pvd"
 KINETIC, ACOUSTIC = 1, 2  # the bits of the field "boundary"

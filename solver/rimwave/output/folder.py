@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from rimwave.errors import InputError, OutputError
-from rimwave.machine import lock
-from rimwave.parallel import Comm, on_root
+from rimwave.support.errors import InputError, OutputError
+from rimwave.support.machine import lock
+from rimwave.support.parallel import Comm, on_root
 
 MANIFEST = ".rimwave"  # the kind of result, then the name of each file written
 _LOCK_PATIENCE = 5.0  # the ranks of a job that was just killed may take a moment to go

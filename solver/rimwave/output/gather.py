@@ -7,9 +7,9 @@ import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
-from rimwave.arrays import Floats, Indices
+from rimwave.elements.space import Space
 from rimwave.mesh.plain import PlainGroup, PlainMesh
-from rimwave.system.space import Space
+from rimwave.support.arrays import Floats, Indices
 
 
 class Gatherer:

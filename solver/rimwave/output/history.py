@@ -8,8 +8,8 @@ from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.tables import csv_line
-from rimwave.parallel import Comm, on_root, total
 from rimwave.schemes.state import State
+from rimwave.support.parallel import Comm, on_root, total
 
 HISTORY, TRACES = "history.csv", "probes.csv"
 

@@ -4,11 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from rimwave.arrays import Floats, Indices
-from rimwave.parallel import total
-from rimwave.system.operator import total_of
-from rimwave.system.problem import Problem
-from rimwave.system.sampling import coordinates_of, sample, sample_named
+from rimwave.algebra.operator import total_of
+from rimwave.elements.sampling import coordinates_of, sample, sample_named
+from rimwave.equations.problem import Problem
+from rimwave.support.arrays import Floats, Indices
+from rimwave.support.parallel import total
 
 
 class Probes:

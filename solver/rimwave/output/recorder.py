@@ -3,7 +3,7 @@
 import time
 
 from rimwave.case.model import Case
-from rimwave.errors import OutputError, RimwaveError
+from rimwave.equations.problem import Problem
 from rimwave.output.checkpoint import Checkpoints, Stored
 from rimwave.output.fields import Fields
 from rimwave.output.folder import Folder, reporting_failure
@@ -12,9 +12,9 @@ from rimwave.output.history import History
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.summary import SUMMARY
-from rimwave.parallel import on_root, warn
-from rimwave.schemes.stepper import Stepper
-from rimwave.system.problem import Problem
+from rimwave.stepping.stepper import Stepper
+from rimwave.support.errors import OutputError, RimwaveError
+from rimwave.support.parallel import on_root, warn
 
 _FEWEST_ROWS = 20
 

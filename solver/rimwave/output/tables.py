@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.support.arrays import Floats
 
 _LOOKS_LIKE_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 

@@ -1,13 +1,13 @@
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
 from rimwave.linear.anderson import NoConvergenceError
 from rimwave.linear.series import Extrapolation
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.state import State
-from rimwave.system.operator import Operator
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
 
 _MOST_ITERATIONS = 30
 

@@ -3,13 +3,13 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.stage_solver import StageSolver
 from rimwave.schemes.stages import Stage, budget, stage_at
 from rimwave.schemes.state import State
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
 
 
 @dataclass(frozen=True)

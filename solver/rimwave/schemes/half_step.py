@@ -7,13 +7,13 @@ result is kept as the momentum M v^{n+1}, so M is never inverted.
 
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.algebra.operator import Operator, add_multiple
+from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
-from rimwave.parallel import total
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
-from rimwave.system.operator import Operator, add_multiple
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
+from rimwave.support.parallel import total
 
 
 class HalfStepScheme(Scheme):

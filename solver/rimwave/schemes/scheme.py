@@ -4,9 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.state import State
-from rimwave.system.system import System
 
 
 class Scheme(ABC):

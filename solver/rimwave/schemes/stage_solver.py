@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
 from rimwave.linear.anderson import NoConvergenceError, find_root
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.state import State
-from rimwave.system.operator import Operator
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
 
 _REUSE = 1.5  # the matrix is kept until the step or the diagonal is off by about this factor
 

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rimwave.arrays import Floats
+from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
-from rimwave.system.system import System
+from rimwave.support.arrays import Floats
 
 
 class State:

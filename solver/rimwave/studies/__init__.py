@@ -1,12 +1,12 @@
 """Several runs that answer one question."""
 
 from rimwave.output.folder import Folder
-from rimwave.parallel import Comm, on_root
+from rimwave.support.parallel import Comm, on_root
 
 
 def draw(comm: Comm, folder: Folder) -> None:
     def plot_folder() -> None:
-        from rimwave.output.pictures import plot  # Matplotlib takes a second to import
+        from rimwave.pictures import plot  # Matplotlib takes a second to import
 
         plot(folder.path)
 

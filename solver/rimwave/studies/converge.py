@@ -7,16 +7,16 @@ from dataclasses import asdict
 from pathlib import Path
 
 from rimwave.case.model import Case
-from rimwave.errors import InputError, suggest
+from rimwave.equations.transfer import interpolated
 from rimwave.mesh.quality import quality
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.tables import csv_text
-from rimwave.parallel import WORLD, Comm, on_root
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Simulation
 from rimwave.studies import draw
 from rimwave.studies.expectations import Convergence, Level
-from rimwave.system.transfer import interpolated
+from rimwave.support.errors import InputError, suggest
+from rimwave.support.parallel import WORLD, Comm, on_root
 
 TABLE = "convergence.csv"
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from rimwave.case.text import decode
-from rimwave.errors import ComputationError, InputError
 from rimwave.output.tables import rows_of
+from rimwave.support.errors import ComputationError, InputError
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from rimwave.case.model import Case
+from rimwave.elements.space import Space
+from rimwave.equations.parts import place_boundaries, place_materials
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
 from rimwave.mesh.quality import Quality, measure, quality
@@ -13,9 +15,7 @@ from rimwave.mesh.xdmf import write_xdmf
 from rimwave.output.folder import Folder, claimed, reporting_failure
 from rimwave.output.gather import Gatherer
 from rimwave.output.vtu import write_vtu
-from rimwave.parallel import Comm, on_root
-from rimwave.system.parts import place_boundaries, place_materials
-from rimwave.system.space import Space
+from rimwave.support.parallel import Comm, on_root
 
 
 @dataclass(frozen=True)

@@ -13,14 +13,14 @@ from typing import Any
 
 from rimwave.batch import run_in
 from rimwave.case.model import Case
-from rimwave.errors import InputError, RimwaveError
-from rimwave.interruption import Interruption
 from rimwave.output.checkpoint import mesh_digest
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY
 from rimwave.output.tables import csv_text
-from rimwave.parallel import WORLD, Comm, on_root
 from rimwave.studies import draw
+from rimwave.support.errors import InputError, RimwaveError
+from rimwave.support.interruption import Interruption
+from rimwave.support.parallel import WORLD, Comm, on_root
 
 TABLE = "sweep.csv"
 MOST_RUNS = 10_000

@@ -1,0 +1,64 @@
+"""Compiles forms, surviving stale locks, read-only homes and other jobs that do the same."""
+
+import os
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+
+from rimwave.support.errors import InputError, RimwaveError
+from rimwave.support.machine import lock
+from rimwave.support.parallel import Comm, together
+
+_LOCK_PATIENCE = 600.0
+
+
+@cache
+def cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/"), ".cache")
+    shared = Path(home, "rimwave").absolute()
+    for folder in (shared, Path(tempfile.gettempdir(), f"rimwave-{os.getuid()}")):
+        with suppress(OSError):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # Code is loaded from here, so a folder that someone else put in /tmp will not do.
+            if folder == shared or folder.stat().st_uid == os.getuid():
+                tempfile.TemporaryFile(dir=folder).close()
+                return folder
+    return Path(tempfile.mkdtemp(prefix="rimwave-"))
+
+
+def compile_form(form: Any, comm: Comm) -> Any:
+    # Rank 0 goes first. The others then find its work, or compile again on a node of their own.
+    for turn in (comm.rank == 0, comm.rank != 0):
+        with together(comm):
+            if turn:
+                compiled = _compile_alone(form, cache_folder())
+    return compiled
+
+
+def _compile_alone(form: Any, folder: Path) -> Any:
+    try:
+        with (folder / "lock").open("a") as file:
+            if not lock(file, _LOCK_PATIENCE):
+                raise InputError(f"another job has held {file.name} for too long. End that job.")
+            # FFCx takes a source file without its marker for a compilation that is under way.
+            # With our lock held there is none, so such a file was left by a killed job.
+            names = {entry.name for entry in os.scandir(folder)}
+            for name in names:
+                if name.endswith(".c") and f"{name}.cached" not in names:
+                    (folder / name).unlink(missing_ok=True)
+            options = {"cache_dir": folder}
+            return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+    except RimwaveError:
+        raise
+    except Exception as error:  # CFFI, setuptools and the system each have their own kinds
+        raise RimwaveError(
+            f"cannot compile a form in {folder}: {error}\nThis needs free space, a C compiler and "
+            "Python's headers. On Debian or Ubuntu, run\n"
+            "  sudo apt-get install gcc libc6-dev python3-dev"
+        ) from None

@@ -1,0 +1,224 @@
+"""Collects the terms of the equations, and assembles each as seldom as its formula allows."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from rimwave.algebra.layout import Field, Layout
+from rimwave.algebra.operator import Block, Operator
+from rimwave.case.tables import Bulk, Medium, Part
+from rimwave.case.values import Formula
+from rimwave.elements.data import Datum, Sign
+from rimwave.elements.forms import Assembler, Integrand, Values, advection, diffusion, product
+from rimwave.elements.space import Region, Space, as_variables
+from rimwave.equations import terms
+from rimwave.equations.parts import Placed
+from rimwave.equations.system import System
+from rimwave.formula.calculus import separate
+from rimwave.formula.expression import ONE, ZERO, Expression, substitute
+from rimwave.support.arrays import Floats, Indices
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import together
+
+type Components = Sequence[Expression]  # a scalar, and then the components of a vector
+
+
+class Builder:
+    def __init__(
+        self,
+        space: Space,
+        layout: Layout,
+        materials: list[Placed[Bulk]],
+        lumped: bool,
+        manufactured: dict[str, Expression],
+    ) -> None:
+        self.space = space
+        self.u: Field = layout.u
+        self.w: Field = layout.w
+        self.manufactured = manufactured  # the solution to force, by field; usually empty
+        self._layout = layout
+        self._materials = materials
+        self._lumped = lumped
+        self._mass = self._stiffness = Operator(layout)
+        self._damping: list[terms.DampingTerm] = []
+        self._loads: list[terms.LoadTerm] = []
+        self._prescribed: list[terms.PrescribedValues] = []
+        self._assemblers: dict[Region, Assembler] = {}
+        self._unit_blocks: dict[object, Block] = {}
+
+    def system(self) -> System:
+        return System(self._mass, self._stiffness, self._damping, self._loads, self._prescribed)
+
+    def add_medium(self, part: Placed[Medium], field: Field, mass: Sign, stiffness: Sign) -> None:
+        """m f_tt + (α + β·∇) f_t − ∇·(c ∇f) + k f = source, for a field f on a region."""
+        medium, region = part.settings, part.region
+        self._mass += self._constant(region, product, medium.mass, field, mass)
+        self._stiffness += self._constant(region, diffusion, medium.stiffness, field, stiffness)
+        self.add_spring(region, medium.spring, field)
+        self.add_damping(region, medium.damping.key, medium.damping.expression, field, field)
+        if medium.drift:
+            dimension = self.space.domain.dimension
+            drift = [component.expression for component in medium.drift]
+            if len(drift) < dimension or any(x is not ZERO for x in drift[dimension:]):
+                raise InputError(f"{part.key}.drift: give {dimension} components, as the mesh has.")
+            components = [ZERO, *drift[:dimension]]
+            self._add_varying(region, advection, f"{part.key}.drift", components, field, field)
+        self.add_source(region, medium.source, field)
+
+    def add_spring(self, region: Region, spring: Formula, field: Field) -> None:
+        self._stiffness += self._constant(region, product, spring, field, "any")
+
+    def add_damping(
+        self, region: Region, key: str, factor: Expression, test: Field, trial: Field
+    ) -> None:
+        self._add_varying(region, product, key, [factor], test, trial)
+
+    def add_source(self, region: Region, source: Formula, field: Field) -> None:
+        """A source, from its values at the region's own nodes, so that it may jump at the edge."""
+        expression = source.expression
+        if self.manufactured:
+            expression -= substitute(expression, self.manufactured)
+        if expression is ZERO:
+            return
+        products, (rest,) = _by_factor([expression])
+        mass = self._block(region, product, [1.0], field, field)[0]
+        for factor, (shape,) in products.items():
+            with together(region.comm):
+                values = Datum(source.key, shape, region.points).checked()
+            self._loads.append(
+                terms.ScaledVector(Datum(source.key, factor), mass.rows, mass.product(values))
+            )
+        if rest is not ZERO:
+            fields = {"u": self.u(region.nodes), "w": self.w(region.nodes)}
+            self._loads.append(terms.NodalSource(source.key, rest, region.points, mass, fields))
+
+    def add_integral(self, region: Region, key: str, components: Components, field: Field) -> None:
+        """The load ∫ scalar φ + vector·∇φ, by quadrature."""
+        products, rest = _by_factor(components)
+        assembler, rows = self._assembler(region), field(region.nodes)
+        for factor, shapes in products.items():
+            values = assembler.vector(self._values(region, key, shapes))
+            self._loads.append(terms.ScaledVector(Datum(key, factor), rows, values))
+        if any(x is not ZERO for x in rest):
+            data = [Datum(key, x, assembler.rule.points) for x in rest]
+            self._loads.append(terms.IntegratedLoad(data, rows, assembler.vector))
+
+    def add_point_load(self, signal: Formula, nodes: Indices, weights: Floats) -> None:
+        factor = Datum(signal.key, signal.expression)
+        self._loads.append(terms.ScaledVector(factor, self.u(nodes), weights))
+
+    def prescribe(self, region: Region, key: str, value: Expression) -> None:
+        """Fix u on a region. Where two such regions meet, the earlier one holds."""
+        nodes = np.flatnonzero(self.space.nodes_of([region])[: self.space.owned])
+        places = np.asarray(self.u(nodes)) - self._layout.owned.start
+        free = ~np.isin(places, np.concatenate([[], *(x.places for x in self._prescribed)]))
+        points = as_variables(self.space.whole.coordinates[nodes[free]])
+        self._prescribed.append(terms.PrescribedValues(key, value, places[free], points))
+
+    def materials_behind(self, part: Placed[Part]) -> list[tuple[Region, Bulk]]:
+        """A boundary in pieces, each with the material that it bounds."""
+        if len(self._materials) == 1:
+            return [(part.region, self._materials[0].settings)]
+        domain = self.space.domain
+        cells = domain.cells_at(part.entities)
+        pieces = [(part.entities[np.isin(cells, x.entities)], x.settings) for x in self._materials]
+        return [
+            (self.space.region(domain.dimension - 1, facets), material)
+            for facets, material in pieces
+            if domain.comm.allreduce(len(facets))
+        ]
+
+    def _assembler(self, region: Region) -> Assembler:
+        if region not in self._assemblers:
+            self._assemblers[region] = Assembler(region)
+        return self._assemblers[region]
+
+    def _values(
+        self, region: Region, key: str, components: Components, sign: Sign = "any"
+    ) -> list[Values]:
+        rule = self._assembler(region).rule
+        with together(region.comm):
+            return [
+                Datum(key, x, rule.points if x.variables else None).checked(sign)
+                for x in components
+            ]
+
+    def _constant(
+        self, region: Region, integrand: Integrand, formula: Formula, field: Field, sign: Sign
+    ) -> Operator:
+        values = self._values(region, formula.key, [formula.expression], sign)
+        if formula.expression is ZERO:
+            return Operator(self._layout)
+        term = self._block(region, integrand, values, field, field)
+        return Operator(self._layout, dict([term]))
+
+    def _add_varying(
+        self,
+        region: Region,
+        integrand: Integrand,
+        key: str,
+        components: Components,
+        test: Field,
+        trial: Field,
+    ) -> None:
+        products, rest = _by_factor(components)
+        for factor, shapes in products.items():
+            values = self._values(region, key, shapes)
+            block, scale = self._block(region, integrand, values, test, trial)
+            self._damping.append(terms.ScaledBlock(Datum(key, factor * scale), block))
+        if any(x is not ZERO for x in rest):
+            assembler = self._assembler(region)
+            data = [Datum(key, x, assembler.rule.points) for x in rest]
+            assemble = partial(_assemble, assembler, integrand, test, trial, self._lumped)
+            self._damping.append(terms.ReassembledBlock(data, assemble))
+
+    def _block(
+        self,
+        region: Region,
+        integrand: Integrand,
+        values: Sequence[Values],
+        test: Field,
+        trial: Field,
+    ) -> tuple[Block, float]:
+        """A block and its factor. All constant coefficients of one form share one block."""
+        assemble = partial(_assemble, self._assembler(region), integrand, test, trial, self._lumped)
+        if len(values) > 1 or np.ndim(values[0]):
+            return assemble(values), 1.0
+        name = region, integrand, test, trial
+        if name not in self._unit_blocks:
+            self._unit_blocks[name] = assemble([1.0])
+        return self._unit_blocks[name], float(values[0])
+
+
+def _assemble(
+    assembler: Assembler,
+    integrand: Integrand,
+    test: Field,
+    trial: Field,
+    lumped: bool,
+    components: Sequence[Values],
+) -> Block:
+    matrix, nodes = assembler.matrix(integrand, components), assembler.region.nodes
+    lumped = lumped and integrand is product
+    if lumped:  # at Gauss-Lobatto nodes, the row sums are the weights of that rule
+        matrix = sparse.csr_array(sparse.diags_array(matrix.sum(axis=1), shape=matrix.shape))
+    symmetric = test == trial and integrand is not advection
+    return Block(matrix, test(nodes), trial(nodes), symmetric, lumped and symmetric)
+
+
+def _by_factor(components: Components) -> tuple[dict[Expression, list[Expression]], Components]:
+    """Split formulas into {g(t): the a(x) of each}, and what is left of each."""
+    products: dict[Expression, list[Expression]] = defaultdict(lambda: [ZERO] * len(components))
+    rest = [ZERO] * len(components)
+    for index, component in enumerate(components):
+        for shape, factor in separate(component).items():
+            if shape.variables & set("tuw"):
+                rest[index] += factor * shape
+            elif factor.value is not None:
+                products[ONE][index] += shape * factor
+            else:
+                products[factor][index] += shape
+    return {g: a for g, a in products.items() if any(x is not ZERO for x in a)}, rest

@@ -1,0 +1,32 @@
+"""Carries vectors from one mesh to a finer one of the same body."""
+
+import numpy as np
+
+from rimwave.elements.sampling import sample
+from rimwave.elements.space import Region
+from rimwave.equations.problem import Problem
+from rimwave.support.arrays import Floats
+from rimwave.support.parallel import total
+
+
+def interpolated(coarse: Problem, fine: Problem, vectors: list[Floats]) -> list[Floats]:
+    comm = fine.space.comm
+
+    def carry(source: Region, target: Region, nodal: Floats, result: Floats) -> None:
+        points = comm.allgather(target.coordinates)
+        weights = sample(source, np.concatenate(points), reach=0.25).weights
+        values = total(comm, np.ascontiguousarray(weights @ nodal[source.nodes]))
+        result[target.nodes] = np.split(values, np.cumsum(list(map(len, points))))[comm.rank]
+
+    u, w = np.stack([coarse.nodal(vector) for vector in vectors], axis=-1)
+    fine_u, fine_w = np.zeros((2, fine.space.whole.size, len(vectors)))
+    carry(coarse.space.whole, fine.space.whole, u, fine_u)
+    holders = np.zeros(fine.space.whole.size)
+    for source, target in zip(coarse.walls, fine.walls, strict=True):
+        carry(source, target, w, fine_w)
+        holders[target.nodes] = 1
+    # A rank can own a node of a wall and hold none of the wall's facets.
+    for column in (holders, *fine_w.T):
+        fine.space.halo.accumulate(column)
+    fine_w /= np.maximum(holders, 1)[:, None]
+    return [fine.vector(*pair) for pair in zip(fine_u.T, fine_w.T, strict=True)]

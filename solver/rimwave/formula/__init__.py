@@ -1,0 +1,1 @@
+"""The formula language: grammar, calculus and evaluation. It knows no case."""

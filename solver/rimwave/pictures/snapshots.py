@@ -1,0 +1,208 @@
+"""The field at given times, as a sheet of panels and as an animation."""
+
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Outline
+from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from PIL import Image
+
+from rimwave.output.fields import ACOUSTIC, KINETIC
+from rimwave.output.vtu import read_vtu
+from rimwave.pictures import geometry
+from rimwave.pictures.style import PAGE_WIDTH, panels
+from rimwave.support.arrays import Floats
+
+_COLOURS = "RdBu_r"
+_MOST_PANELS, _MOST_FRAMES = 6, 200
+_SWING = 0.07  # the boundary's largest displacement, as a share of the domain's width
+_LIGHT = np.array([0.3, -0.6, 0.74])
+
+type Frame = dict[str, Floats]
+type View = Callable[[Any, Frame, float], None]
+
+
+def _spread[T](items: list[T], most: int) -> list[T]:
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
+
+
+def _largest(values: Floats) -> float:
+    return float(np.abs(values).max(initial=0)) or 1.0
+
+
+def _typeset(number: float) -> str:
+    digits, _, exponent = f"{number:.2g}".partition("e")
+    return rf"{digits}\times10^{{{int(exponent)}}}" if exponent else digits
+
+
+class Film:
+    def __init__(self, folder: Path, snapshots: list[tuple[float, str]]) -> None:
+        self._folder, self._snapshots = folder, snapshots
+        self._mesh, first = read_vtu(folder / snapshots[0][1])
+        mesh = self._mesh
+        self._low, self._high = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
+        self._width = float((self._high - self._low).max())
+        self._is_flat = mesh.cell.dimension == 2
+        self._surface, self._normals = geometry.outer_surface(
+            mesh, 600 if self._is_flat else 12_000
+        )
+        self._level = float(self._low[-1] + self._high[-1]) / 2 + 1e-7 * self._width
+        if self._is_flat:
+            self._bulk = geometry.patch(mesh.cell, mesh.cells, 30_000)
+        else:
+            self._bulk = geometry.cells_across(mesh, self._level)
+        # The facets on which u, and those on which w, is the boundary's own motion.
+        marks = first["boundary"][self._surface.members]
+        moving = {"u": (marks & KINETIC).all(axis=1), "w": (marks & ACOUSTIC).all(axis=1)}
+        self._moving = {name: facets for name, facets in moving.items() if facets.any()}
+        self._on_surface = "w" if "w" in self._moving else "u"
+        self._swings: dict[str, float] = {}
+
+    def _frames(self, most: int) -> Iterator[tuple[float, Frame]]:
+        for t, name in _spread(self._snapshots, most):
+            yield t, read_vtu(self._folder / name)[1]
+
+    def _scale_motion(self, most: int) -> None:
+        """One magnification for all frames, so that they can be compared."""
+        for name, facets in self._moving.items():
+            nodes = self._surface.members[facets]
+            reach = [np.abs(frame[name][nodes]).max() for _, frame in self._frames(most)]
+            self._swings[name] = _SWING * self._width / _largest(np.array(reach))
+
+    def figures(self) -> Iterator[tuple[str, Figure]]:
+        self._scale_motion(_MOST_PANELS)
+        yield "snapshots", self._sheet(self._draw_plane, "u", self._values_in_plane)
+        if not self._is_flat:
+            draw, name = self._draw_surface, self._on_surface
+            yield "surface", self._sheet(draw, name, self._values_on_surface, projection="3d")
+
+    def _values_in_plane(self, frame: Frame) -> Floats:
+        return self._plane(frame)[..., -1]
+
+    def _values_on_surface(self, frame: Frame) -> Floats:
+        return frame[self._on_surface][self._surface.members]
+
+    def _sheet(
+        self, draw: View, name: str, values: Callable[[Frame], Floats], **kind: str
+    ) -> Figure:
+        frames = list(self._frames(_MOST_PANELS))
+        aspect = 1.0 if kind else self._aspect
+        columns = min(len(frames), 2 if len(frames) == 4 or aspect < 0.6 else 3)
+        rows, width = math.ceil(len(frames) / columns), PAGE_WIDTH * min(1, columns / 2)
+        height = rows * (0.73 * width / columns * aspect + 0.3) + 0.25
+        figure, axes = panels(rows, columns, height, width, **kind)
+        for panel in axes:
+            panel.set_axis_off()
+        for panel, (t, frame) in zip(axes, frames, strict=False):
+            limit = _largest(values(frame))
+            draw(panel, frame, limit)
+            panel.set_title(f"$t$ = {t:.6g}")
+            _colour_bar(figure, panel, name, limit)
+        figure.supxlabel("" if kind else self._caption(), fontsize=9)
+        return figure
+
+    @property
+    def _aspect(self) -> float:
+        extent = (self._high - self._low)[:2] + 2 * self._margin
+        return float(np.clip(extent[1] / extent[0], 0.2, 1.5))
+
+    @property
+    def _margin(self) -> float:
+        return self._width * (1.1 * _SWING if self._moving and self._is_flat else 0.01)
+
+    def _caption(self) -> str:
+        if not self._is_flat:
+            return f"The slice $z$ = {round(self._level / self._width, 3) * self._width + 0:.3g}."
+        moves = " or ".join(f"${_typeset(swing)}\\,{name}$" for name, swing in self._swings.items())
+        return f"Thick line: the boundary, moved along its normal by {moves}." if moves else ""
+
+    def _plane(self, frame: Frame) -> Floats:
+        """Triangles, with the coordinates and then u at their corners."""
+        corners = self._bulk.at_corners(np.column_stack([self._mesh.nodes, frame["u"]]))
+        return corners if self._is_flat else geometry.cut(corners, self._level)
+
+    def _draw_plane(self, axes: Any, frame: Frame, limit: float) -> None:
+        corners = self._plane(frame).reshape(-1, self._mesh.cell.dimension + 1)
+        if len(corners):
+            axes.tripcolor(
+                *corners.T[:2],
+                np.arange(len(corners)).reshape(-1, 3),
+                corners[:, -1],
+                shading="gouraud",
+                cmap=_COLOURS,
+                norm=Normalize(-limit, limit),
+                rasterized=True,
+            )
+        rest = self._surface.at_lattice(self._mesh.nodes)
+        outline = rest if self._is_flat else self._outline_of_slice()
+        axes.add_collection(LineCollection(list(outline), colors="0.35", linewidths=0.5))
+        for name, facets in self._moving.items() if self._is_flat else ():
+            shift = self._swings[name] * self._surface.at_lattice(frame[name])
+            moved = (rest + shift[..., None] * self._normals)[facets]
+            bands = np.concatenate([rest[facets], moved[:, ::-1]], axis=1)
+            gap = Outline.make_compound_path_from_polys(bands)  # one path, so no seams show
+            axes.add_patch(PathPatch(gap, facecolor="k", alpha=0.12, linewidth=0))
+            axes.add_collection(LineCollection(moved, colors="k", linewidths=1.2, capstyle="round"))
+        limits = np.column_stack([self._low - self._margin, self._high + self._margin])
+        axes.set(xlim=limits[0], ylim=limits[1], aspect="equal")
+
+    def _outline_of_slice(self) -> Floats:
+        # A triangle is a tetrahedron with one corner twice, and is cut into a flat triangle.
+        corners = self._surface.at_corners(self._mesh.nodes)[:, [0, 1, 2, 2]]
+        return geometry.cut(corners, self._level)[..., :2]
+
+    def _draw_surface(self, axes: Any, frame: Frame, limit: float) -> None:
+        surface, name = self._surface, self._on_surface
+        values = surface.at_corners(frame[name]).mean(axis=1)
+        normal = self._normals[:, surface.simplices].mean(axis=2).reshape(-1, 3)
+        colours = colormaps[_COLOURS](0.5 + values / (2 * limit))
+        colours[:, :3] *= 0.8 + 0.2 * (normal @ _LIGHT)[:, None]
+        if name == "w":  # grey where the boundary has no w
+            colours[~np.repeat(self._moving["w"], len(surface.simplices))] = 0.6, 0.6, 0.6, 0.2
+        triangles = surface.at_corners(self._mesh.nodes)
+        faces = Poly3DCollection(
+            triangles, facecolors=colours, linewidths=0, antialiased=False, rasterized=True
+        )
+        axes.add_collection3d(faces)
+        x, y, z = zip(self._low, self._high, strict=True)
+        axes.set(xlim=x, ylim=y, zlim=z)
+        axes.set_box_aspect(self._high - self._low, zoom=1.05)
+
+    def animate(self, file: IO[bytes]) -> None:
+        self._scale_motion(_MOST_FRAMES)
+        peaks = [np.abs(frame["u"]).max() for _, frame in self._frames(_MOST_FRAMES)]
+        limit = float(np.quantile(peaks, 0.75)) or _largest(np.array(peaks))
+        figure, (axes,) = panels(1, 1, height=4 * self._aspect + 0.6, width=5.2)
+        _colour_bar(figure, axes, "u", limit, extend="both")
+        figure.supxlabel(self._caption(), fontsize=9)
+        canvas, images = FigureCanvasAgg(figure), []
+        for t, frame in self._frames(_MOST_FRAMES):
+            axes.clear()
+            axes.set_axis_off()
+            axes.set_title(f"$t$ = {t:.6g}")
+            self._draw_plane(axes, frame, limit)
+            canvas.draw()
+            figure.set_layout_engine("none")  # or the frames would jitter
+            images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+        pause = int(np.clip(5000 / len(images), 50, 600))
+        images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=pause, loop=0)
+
+
+def _colour_bar(figure: Figure, axes: Any, name: str, limit: float, **options: Any) -> None:
+    colours = ScalarMappable(Normalize(-limit, limit), _COLOURS)
+    ticks = MaxNLocator(4, symmetric=True)
+    bar = figure.colorbar(colours, ax=axes, shrink=0.7, pad=0.02, ticks=ticks, **options)
+    bar.ax.set_xlabel(f"${name}$")
+    bar.ax.tick_params(labelsize=8, width=0.5)
+    bar.ax.yaxis.get_offset_text().set(size=8, horizontalalignment="left")

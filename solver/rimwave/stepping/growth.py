@@ -1,0 +1,61 @@
+"""Tells blow-up from other failures, by how the solution has been growing."""
+
+import math
+
+from mpi4py import MPI
+
+from scipy.linalg.blas import idamax
+
+from rimwave.equations.system import System
+from rimwave.schemes.state import State
+from rimwave.support.errors import BlowUpError
+
+_HOPELESS = 1e100
+
+
+class GrowthWatch:
+    def __init__(self, system: System, start: State) -> None:
+        self._system = system
+        self._t = start.t
+        self._peak = self._record = self._peak_of(start)
+        self._rate = 0.0  # of the peak's logarithm
+        self._run_up = 0.0  # what that logarithm has gained since its rate last fell
+        self.resolved = True  # whether the steps still follow the growth
+
+    def _peak_of(self, state: State) -> float:
+        peak = abs(state.u[idamax(state.u)]) if len(state.u) else 0.0
+        finite = math.isfinite(peak + state.work + state.dissipated)  # BLAS may skip a NaN
+        return self._system.comm.allreduce(peak if finite else math.inf, MPI.MAX)
+
+    @property
+    def running_away(self) -> bool:
+        """Whether the solution is at its largest so far, and growing faster than exponentially."""
+        nonlinear = self._system.load_depends_on_solution
+        return nonlinear and self._peak >= self._record and self._run_up > 0.3
+
+    def see(self, state: State) -> bool:
+        """Take note of a step. False if the solution is beyond saving."""
+        peak, tau = self._peak_of(state), state.t - self._t
+        if peak > _HOPELESS:
+            return False
+        gain = math.log(peak / self._peak) if peak and self._peak else 0.0
+        self._run_up = self._run_up + gain if gain / tau > self._rate > 0 else 0.0
+        self._t, self._rate = state.t, gain / tau
+        self._peak, self._record = peak, max(peak, self._record)
+        self.resolved = not (self.running_away and gain > math.log(1.8))
+        # An implicit scheme can step over the singularity, so do not wait for an overflow.
+        return self.resolved or tau**2 * self._feedback(state) < 1
+
+    def _feedback(self, state: State) -> float:
+        """The largest ∂f/∂u per unit of mass. It tells self-made growth from that by a source."""
+        system = self._system
+        slopes = system.load_jacobian(state.t, state.u).diagonal() / system.mass.diagonal()
+        return system.comm.allreduce(slopes.max(initial=0), MPI.MAX)
+
+    def blow_up(self, last_good: State) -> BlowUpError:
+        return BlowUpError(
+            f"the solution blows up near t = {self._t:.6g}, where |u| reaches {self._peak:.3g}. "
+            f"The last good state is that of t = {last_good.t:.6g}. If that time moves when "
+            "time.step is halved, the step is too large for the source; otherwise the blow-up is "
+            "the equation's own, and time.end must come before it."
+        )

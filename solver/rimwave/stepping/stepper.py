@@ -1,0 +1,150 @@
+"""Takes a scheme's steps, holds the last good state, and explains a failure."""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rimwave.case.tables import Time
+from rimwave.equations.system import System
+from rimwave.linear.settings import SolverSettings
+from rimwave.linear.solver import LinearSolver
+from rimwave.schemes.scheme import Scheme
+from rimwave.schemes.state import State
+from rimwave.stepping.control import AdaptiveSteps, FixedSteps, StepControl
+from rimwave.stepping.growth import GrowthWatch
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import ComputationError, InputError, NotFiniteError, RimwaveError
+
+
+@dataclass(frozen=True)
+class Progress:
+    """All that a stepper needs, besides u and v, to go on where it was."""
+
+    t: float
+    steps: int
+    work: float
+    dissipated: float
+    step: float
+    scale: float
+
+
+class Stepper:
+    def __init__(
+        self,
+        system: System,
+        kind: type[Scheme],
+        time: Time,
+        settings: SolverSettings,
+        u: Floats,
+        v: Floats,
+    ) -> None:
+        self.steps = 0
+        self._system, self._time = system, time
+        self._solvers: list[LinearSolver] = []
+        self._mass_solver = self._new_solver(settings.for_mass_matrix())
+        self._start_from(State(system, self._mass_solver, 0.0, u, v=v))
+        try:
+            solver = self._new_solver(settings)
+            if settings.petsc:
+                solver.inverse.try_options()
+            self.scheme = kind(system, solver)
+            self._limit = self.scheme.stability_limit(time.end)
+            self._control = self._step_control(settings)
+        except RimwaveError:
+            self.close()
+            raise
+
+    def _new_solver(self, settings: SolverSettings) -> LinearSolver:
+        self._solvers.append(LinearSolver(self._system, settings))
+        return self._solvers[-1]
+
+    def _start_from(self, state: State) -> None:
+        self.state = self._last_good = state
+        self._last_good_steps = self.steps
+        self._watch = GrowthWatch(self._system, state)
+
+    def _step_control(self, settings: SolverSettings) -> StepControl:
+        time, limit, kind = self._time, self._limit, type(self.scheme)
+        if time.tolerance:
+            schemes = kind(self._system, self._new_solver(settings)), self.scheme
+            smoother = self._new_solver(settings.for_error_estimates())
+            return AdaptiveSteps(schemes, smoother, time.tolerance, time.end, 0.9 * limit)
+        if time.step and min(time.step, time.end) > limit:
+            raise InputError(
+                f"time.step = {time.step:g} exceeds the stability limit of {kind.__name__}, "
+                f"which is {limit:.4g} on this mesh. Use a smaller step, leave it out to get a "
+                "stable one, or use an implicit scheme such as revised-imex."
+            )
+        if not time.step and math.isinf(limit):
+            raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")
+        # Two digits, so that the estimate comes out the same on any number of ranks.
+        return FixedSteps(self.scheme, time.step or float(f"{0.9 * limit:.1e}"), time.end)
+
+    @property
+    def step_size(self) -> float:
+        return self._control.step
+
+    @property
+    def finished(self) -> bool:
+        return self.state.t >= self._time.end
+
+    @property
+    def is_sound(self) -> bool:
+        """False while the solution runs away faster than the steps can follow."""
+        return self.state is self._last_good
+
+    @property
+    def progress(self) -> Progress:
+        state, control = self.state, self._control
+        return Progress(
+            state.t, self.steps, state.work, state.dissipated, control.step, control.scale
+        )
+
+    def restore(self, u: Floats, v: Floats, progress: Progress) -> None:
+        self.steps = progress.steps
+        self._control.scale = progress.scale
+        if progress.step <= self._limit:  # a later end can bring a stronger damping
+            self._control.step = progress.step
+        budget = progress.work, progress.dissipated
+        self._start_from(State(self._system, self._mass_solver, progress.t, u, *budget, v=v))
+
+    def step(self, stop: float) -> None:
+        """One step, which does not pass `stop`. After a failure the state is the last good one."""
+        end = self._time.end
+        failure: ComputationError = NotFiniteError("the solution is not finite")
+        state = self.state
+        try:
+            with np.errstate(all="ignore"):
+                state = self._control.advance(self.state, stop if stop < end * (1 - 1e-11) else end)
+            if self._watch.see(state):
+                self.state, self.steps = state, self.steps + 1
+                if self._watch.resolved:
+                    self._last_good, self._last_good_steps = state, self.steps
+                return
+        except ComputationError as error:
+            failure = error
+        explained = self._explain(failure, state)
+        self.state, self.steps = self._last_good, self._last_good_steps
+        raise explained from None
+
+    def _explain(self, failure: ComputationError, latest: State) -> ComputationError:
+        if self._watch.running_away:
+            return self._watch.blow_up(self._last_good)
+        if not isinstance(failure, NotFiniteError):
+            return failure
+        soon = [self.state.t + self.step_size * fraction for fraction in (0.5, 1)]
+        try:
+            for state in (self.state, latest):
+                if self._system.comm.allreduce(bool(np.isfinite(state.u).all()), MPI.LAND):
+                    self._system.check_data(state.u, state.t, later=soon)
+        except InputError as error:
+            return ComputationError(str(error))
+        return self._watch.blow_up(self._last_good)
+
+    def close(self) -> None:
+        _ = self.state.v  # now, as it may take a solve
+        while self._solvers:
+            self._solvers.pop().close()

@@ -1,0 +1,1 @@
+"""Errors, the machine, signals, and failing together."""

@@ -1,0 +1,109 @@
+"""Keeps the ranks in step when one of them fails."""
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import LOG, InputError, RimwaveError
+from rimwave.support.machine import launcher_variable, memory_limit, mpi_launcher
+
+type Comm = MPI.Intracomm
+
+WORLD = MPI.COMM_WORLD
+
+_PATIENCE = 3.0  # seconds that a failed rank waits to learn whether the others failed too
+
+
+@contextmanager
+def together(comm: Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except RimwaveError as error:
+        failure = error
+    if comm.allreduce(failure is not None, MPI.LOR):
+        raise next(error for error in comm.allgather(failure) if error is not None)
+
+
+def on_root[T](comm: Comm, action: Callable[[], T]) -> T:
+    """Do something on rank 0 alone, and give every rank its result or its failure."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = action()
+    return comm.bcast(result)
+
+
+def total(comm: Comm, values: ArrayLike) -> Floats:
+    """The sum of an array over the ranks."""
+    result = np.array(values, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result)
+    return result
+
+
+def total_memory(comm: Comm) -> int:
+    """The bytes on all the nodes of a job."""
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), memory_limit()))).values())
+
+
+def warn(comm: Comm, message: str) -> None:
+    if comm.rank == 0:
+        LOG.warning(message)
+
+
+def refuse_foreign_launcher() -> None:
+    """Another MPI's launcher starts several copies, each of which believes that it is alone."""
+    if (name := launcher_variable()) and WORLD.size == 1:
+        raise InputError(
+            f"{name} = {os.environ[name]} says that a launcher started several processes, but "
+            f"they are not connected: it belongs to another MPI than rimwave's "
+            f"{MPI.get_vendor()[0]}. Use {mpi_launcher() or 'the mpiexec of that MPI'}, or "
+            "'rimwave run -n RANKS'."
+        )
+
+
+@cache
+def failure_channel() -> Comm:
+    """A communicator that only failing ranks use. The first call is collective."""
+    return WORLD.Dup()
+
+
+def fail_once(report: Callable[[], None], exit_status: int) -> None:
+    """Report a failure once. If other ranks have not failed and would wait for ever, end them."""
+    channel = failure_channel()
+    everyone = channel.Ibarrier()
+    # Higher ranks wait longer, so the lowest that failed speaks and ends the rest.
+    deadline = time.monotonic() + _PATIENCE + min(channel.rank, 20)
+    while not everyone.Test():
+        if time.monotonic() > deadline:
+            report()
+            sys.stderr.flush()
+            time.sleep(0.2)  # the launcher drops what it has not yet passed on
+            WORLD.Abort(exit_status)
+        time.sleep(0.01)
+    if channel.rank == 0:
+        report()
+
+
+@cache
+def end_all_ranks_on_uncaught_exception() -> None:
+    """Make a user's script end, not hang, when one rank raises. Collective over the world."""
+    failure_channel()
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        fail_once(lambda: previous(kind, error, trace), 1)
+
+    sys.excepthook = hook
