@@ -10,6 +10,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("scripts/reproduce-paper", description=__doc__)
     parser.add_argument("--size", choices=["quick", "paper"], default="quick")
     parser.add_argument("--output", type=Path, help="default: results/paper-SIZE")
+    parser.add_argument("--resume", action="store_true", help="what it does anyway")
     parser.add_argument("-n", "--ranks", type=int, default=1)
     arguments = parser.parse_args()
     folder = arguments.output or Path("results", f"paper-{arguments.size}")

@@ -16,7 +16,7 @@ from rimwave.output.tables import read_columns
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Observer, Simulation
 from rimwave.support.arrays import Floats
-from rimwave.support.errors import BlowUpError, RimwaveError
+from rimwave.support.errors import BlowUpError, RimwaveError, collecting_warnings
 from rimwave.support.interruption import Interruption
 from rimwave.support.parallel import WORLD, Comm, on_root, total
 
@@ -64,7 +64,10 @@ def run_in(
 ) -> Result:
     started = time.monotonic()
     stored = read_checkpoint(comm, folder, case) if resume else None
-    with Simulation(case, scheme=scheme, comm=comm) as simulation:
+    with (
+        collecting_warnings() as warnings,
+        Simulation(case, scheme=scheme, comm=comm) as simulation,
+    ):
         recorder = Recorder(
             simulation._problem, simulation._probes, simulation._stepper, folder, stored
         )
@@ -81,6 +84,7 @@ def run_in(
             failure = failure or error
     try:  # with the solvers freed, as the error's quadrature takes memory too
         summary = _summary(simulation, failure, scheme, seconds, started)
+        summary["warnings"] = comm.bcast(list(dict.fromkeys(warnings)))
         on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
     except RimwaveError as error:
         failure = failure or error

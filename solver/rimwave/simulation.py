@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from rimwave.case.model import Case
-from rimwave.case.signals import signal_edges
+from rimwave.checks import warn_of_doubts
 from rimwave.equations.problem import Problem
 from rimwave.linear.settings import SolverSettings
 from rimwave.mesh.build import build_domain
@@ -63,6 +63,7 @@ class Simulation:
         settings = SolverSettings.of(case, domain.dimension, kind.solves_per_step)
         self._stepper = Stepper(self.system, kind, case.time, settings, u, v)
         self.scheme = self._stepper.scheme
+        warn_of_doubts(self._problem, self._stepper)
 
     def _domain_for(self, case: Case, comm: Comm) -> Domain | None:
         fits = comm == self.comm and case.to_dict()["mesh"] == self.case.to_dict()["mesh"]
@@ -161,5 +162,4 @@ def _stops(case: Case) -> list[Schedule]:
     stops = [Schedule(output.fields_every, output.fields_at)]
     if case.time.tolerance:
         stops += [Schedule(output.history_every), Schedule(output.checkpoint_every)]
-        stops.append(Schedule(at=signal_edges(case)))
     return stops

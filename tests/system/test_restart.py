@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from kill_and_resume import Trial
 from rimwave import Case, ComputationError, InputError, RimwaveError, run
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd
 from support import COMMAND, ROOT, TESTS, case_of, flags, rimwave, shipped, summary_in
+from trials.kill_and_resume import Trial
 
 SMALL = {"mesh.size": 0.3, "time.step": 0.01, "time.end": 0.6, "output.fields_every": 0.25}
 

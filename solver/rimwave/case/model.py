@@ -1,11 +1,11 @@
 """A whole case: checked, immutable, and able to write itself out again."""
 
-import copy
 import re
 from collections.abc import Iterator, Mapping
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
@@ -72,11 +72,12 @@ class Case(Table):
         name: str = "case",
     ) -> Self:
         """Build a case from the tables of a case file. Mesh files are relative to `folder`."""
+        content, settings = plain(content), plain(settings or {})
         version = content.get("format", CASE_FORMAT)
         if isinstance(version, int) and version > CASE_FORMAT:
             raise InputError(f"format: this case has format {version}. Upgrade rimwave to read it.")
-        written = copy.deepcopy(canonical(content, cls))
-        apply_settings(written, copy.deepcopy(dict(settings or {})))
+        written = canonical(content, cls)
+        apply_settings(written, dict(settings))
         written = canonical(written, cls)
         if not isinstance(written.get("parameters", {}), dict):
             raise InputError("parameters: expected a table. Write [parameters] above its keys.")
@@ -104,6 +105,17 @@ class Case(Table):
             if name in content["mesh"]:
                 content["mesh"][name] = str(path_to(self, content["mesh"][name]))
         return content
+
+
+def plain(value: Any) -> Any:
+    """A copy in Python's own types, which has no NumPy numbers, arrays or paths."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = float(value) if isinstance(value, np.floating) else value.tolist()
+    if isinstance(value, Mapping):
+        return {plain(name): plain(inner) for name, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(inner) for inner in value]
+    return str(value) if isinstance(value, PurePath) else value
 
 
 def path_to(case: Case, name: str) -> Path:

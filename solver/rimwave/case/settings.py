@@ -4,6 +4,7 @@ import re
 import tomllib
 from typing import Any
 
+from rimwave.case.mesh_files import GEOMETRY_SUFFIXES
 from rimwave.case.spelling import plain_key
 from rimwave.case.tables import DIMENSION_KEYS, REPEATED
 from rimwave.case.text import parse_toml
@@ -11,9 +12,9 @@ from rimwave.support.errors import InputError
 
 _USERS_NAMES = ("parameters", "probes", "petsc")  # tables whose keys keep their letter case
 _DISPLACES = {
-    ("time", "step"): {"tolerance"},
+    ("time", "step"): {"tolerance", "relative_to"},
     ("time", "tolerance"): {"step"},
-    ("mesh", "file"): {"shape", "size", "cell", *DIMENSION_KEYS},
+    ("mesh", "file"): {"shape", "cell", *DIMENSION_KEYS},
     ("mesh", "shape"): {"file", "facet_file"},
     ("mesh", "size"): {"divisions"},
 }
@@ -41,7 +42,7 @@ def apply_settings(tables: dict[str, Any], settings: dict[str, Any]) -> None:
     resolved = []
     for key, value in settings.items():
         holder, name, table = _find(tables, key)
-        for displaced in _DISPLACES.get((table, name), ()) if value is not None else ():
+        for displaced in _displaced(table, name, value):
             if (id(holder), displaced) not in resolved:
                 holder.pop(displaced, None)
         if value is None and isinstance(holder, dict):
@@ -49,6 +50,13 @@ def apply_settings(tables: dict[str, Any], settings: dict[str, Any]) -> None:
         else:
             holder[name] = value
         resolved.append((id(holder), name))
+
+
+def _displaced(table: str, name: Any, value: Any) -> set[str]:
+    """The keys that make no sense beside a new value."""
+    keys = _DISPLACES.get((table, name), set()) if value is not None else set()
+    is_stored_mesh = "shape" in keys and not str(value).strip().lower().endswith(GEOMETRY_SUFFIXES)
+    return keys | {"size"} if is_stored_mesh else keys
 
 
 def _find(tables: dict[str, Any], key: str) -> tuple[Any, Any, str]:

@@ -69,7 +69,7 @@ class Mesh(Table):
     shape: Literal["disc", "annulus", "ball", "rectangle", "box"] | None = key(
         None, "A built-in shape."
     )
-    file: str | None = key(None, "A .msh, .geo or .xdmf file, relative to the case file.")
+    file: str | None = key(None, "A mesh, a Gmsh script or a CAD file, relative to the case file.")
     facet_file: str | None = key(None, "A second .xdmf file that holds the boundary groups.")
     size: Positive | None = key(
         None, "Target edge length before refinement. Default: a tenth of the radius or side."
@@ -198,6 +198,10 @@ class Time(Table):
     tolerance: Positive | None = key(
         None, "In place of step: the final error of time stepping, relative to the solution."
     )
+    relative_to: Literal["peak", "current"] | None = key(
+        None, "The size to which tolerance refers. Default: the solution's peak so far."
+    )
+    max_step: Positive | None = key(None, "A ceiling for tolerance and for automatic steps.")
     scheme: SchemeName = key("revised-imex", "The time-stepping method.")
     order: Literal[4, 6] = key(4, "The order of gauss.")
 
@@ -207,8 +211,13 @@ class Time(Table):
             raise ValueError("give either 'step' or 'tolerance', not both")
         if not (self.step or self.tolerance or self.scheme in ("rk4", "leapfrog")):
             raise ValueError(f"{self.scheme} needs a 'step' or a 'tolerance'. Add one")
-        if self.step and self.end / self.step > 1e9:
-            raise ValueError("'step' would take more than 1e9 steps to 'end'. Enlarge it")
+        for name in ("step", "max_step"):
+            if self.end > 1e9 * (getattr(self, name) or self.end):
+                raise ValueError(f"'{name}' would take more than 1e9 steps to 'end'. Enlarge it")
+        if self.step and self.max_step and self.step > self.max_step:
+            raise ValueError("'step' exceeds 'max_step'. Remove one of them")
+        if self.relative_to and not self.tolerance:
+            raise ValueError("'relative_to' goes with 'tolerance'. Add that, or remove it")
         if self.tolerance and not 1e-12 <= self.tolerance < 1:
             raise ValueError("'tolerance' is relative. Give one from 1e-12 to below 1")
         return self

@@ -185,11 +185,12 @@ def mesh(
     """Check a mesh, list its groups, and write it as XDMF and for ParaView."""
     with parallel_job(ranks):
         case = load_case(case_file, settings, mesh_only=True)
-        from rimwave.studies.survey import export_mesh, space_of, survey
+        from rimwave.studies.survey import export_mesh, highest_frequencies, space_of, survey
         from rimwave.support.parallel import WORLD
 
         space = space_of(case, WORLD)
         display.show_survey(survey(space))
+        display.show_frequencies(highest_frequencies(space, case))
         say(f"mesh.xdmf and mesh.vtu in {export_mesh(space, case, output, overwrite)}")
 
 

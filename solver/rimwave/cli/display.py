@@ -119,3 +119,8 @@ def show_survey(survey: "Survey") -> None:
             f"  {group.number:>4}  {group.name or '(unnamed)':<20} {group.kind:<16}"
             f"{group.elements:>9} elements, measure {group.measure:.6g}"
         )
+
+
+def show_frequencies(by_material: dict[str, float]) -> None:
+    for key, frequency in by_material.items():
+        say(f"highest frequency in {key}: {frequency:.3g} (for a wave that lasts ten periods)")

@@ -29,10 +29,10 @@ WallTime = Annotated[
 
 
 def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -> "Case":
+    from rimwave.case.mesh_files import MESH_SUFFIXES
     from rimwave.case.model import Case
     from rimwave.case.settings import parse_value, split_setting
     from rimwave.case.text import read_tables
-    from rimwave.mesh import MESH_SUFFIXES
     from rimwave.support.parallel import WORLD, on_root
 
     def read() -> tuple[Path, dict[str, Any]]:

@@ -9,11 +9,14 @@ import numpy as np
 from rimwave.elements.space import Points
 from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import Expression
+from rimwave.formula.timeline import Timeline, signals_in, telling_points, timeline
 from rimwave.support.arrays import Floats, Mask
 from rimwave.support.errors import InputError
+from rimwave.support.parallel import Comm
 
 type Sign = Literal["any", "positive", "zero or positive"]
 
+_timeline_in_t = lru_cache(maxsize=64)(timeline)
 _WRONG: dict[Sign, Callable[[Floats], Mask]] = {
     "positive": lambda values: values <= 0,
     "zero or positive": lambda values: values < 0,
@@ -25,7 +28,7 @@ class Datum:
 
     def __init__(self, key: str, expression: Expression, points: Points | None = None) -> None:
         self.key = key
-        self.variables = expression.variables
+        self.expression, self.variables = expression, expression.variables
         self._points = points or {}
         self._evaluate = Evaluator(expression, points)
         # For a formula in t alone. An implicit step asks for the same few times again and again.
@@ -52,6 +55,25 @@ class Datum:
                 f"{self._where(bad, variables)}. Correct its sign."
             )
         return values
+
+    def timelines(self, comm: Comm, end: float, precision: float) -> list[Timeline]:
+        """One for each signal in the formula, the same on all ranks. It is collective."""
+        return [
+            _timeline_in_t(signal, end, precision)
+            if signal.variables == {"t"}
+            else timeline(signal, end, precision, self.telling_points(comm, signal, end, 256))
+            for signal in signals_in(self.expression)
+        ]
+
+    def telling_points(self, comm: Comm, part: Expression, end: float, most: int) -> Points:
+        """A few of all ranks' points, which show how a part of the formula behaves in time."""
+        if part.variables <= {"t"}:
+            return {"x": np.zeros(1)}
+        columns = np.broadcast_arrays(*self._points.values())
+        points = dict(zip(self._points, map(np.ravel, columns), strict=True))
+        chosen = telling_points(part, points, end)
+        rows = np.hstack(comm.allgather([x[chosen] for x in points.values()]))
+        return dict(zip(points, rows[:, :: 1 + rows.shape[1] // most], strict=True))
 
     def _where(self, bad: Mask, variables: dict[str, float | Floats]) -> str:
         known = self._points | variables

@@ -39,12 +39,15 @@ def advection(u: Any, phi: Any, scalar: Any, vector: Any) -> Any:
 class Quadrature:
     """A rule on a region, with room for a scalar and a vector at each of its points."""
 
-    def __init__(self, region: Region, degree: int) -> None:
+    def __init__(self, region: Region, degree: int | None) -> None:
+        """With no degree, it is the rule whose points are the nodes."""
         self.region = region
-        self._reference_points, weights = region.cell.quadrature(degree)
+        points, weights = region.cell.quadrature(degree) if degree else region.nodal_rule
+        # A coefficient that jumps at a cell's side must be read on the inside.
+        self._reference_points = points if degree else points + 1e-7 * (points.mean(0) - points)
         dimension = region.mesh.geometry.dim
         element = basix.ufl.quadrature_element(
-            region.cell.name, (1 + dimension,), points=self._reference_points, weights=weights
+            region.cell.name, (1 + dimension,), points=points, weights=weights
         )
         self._data = dolfinx.fem.Function(dolfinx.fem.functionspace(region.mesh, element))
         self.scalar = self._data[0]
@@ -102,6 +105,25 @@ class Assembler:
     @cached_property
     def _compiled_load(self) -> Any:
         return compile_form(self._load, self.region.comm)
+
+
+class Lumper:
+    """Integrates scalar u φ by the rule at the nodes, which makes its matrix diagonal.
+
+    The weights are positive, so each entry has the sign of the coefficient. Row sums would not.
+    """
+
+    def __init__(self, region: Region) -> None:
+        self.region = region
+        self.rule = rule = Quadrature(region, None)
+        phi = ufl.TestFunction(region.function_space)
+        self._form = compile_form(rule.scalar * phi * rule.dx, region.comm)
+
+    def matrix(self, integrand: Integrand, components: Sequence[Values]) -> Any:
+        self.rule.fill(components)
+        diagonal = np.zeros(self.region.size)
+        dolfinx.fem.assemble_vector(diagonal, self._form)
+        return sparse.csr_array(sparse.diags_array(diagonal, shape=(len(diagonal),) * 2))
 
 
 def _without_zeros(data: Floats, columns: Any, starts: Any, size: int) -> Any:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import dolfinx
 
 from rimwave.support.errors import InputError, RimwaveError
+from rimwave.support.interruption import stop_if_asked
 from rimwave.support.machine import lock
 from rimwave.support.parallel import Comm, together
 
@@ -57,6 +58,7 @@ def _compile_alone(form: Any, folder: Path) -> Any:
     except RimwaveError:
         raise
     except Exception as error:  # CFFI, setuptools and the system each have their own kinds
+        stop_if_asked("compiling a form")  # a terminal's Ctrl-C reaches the compiler too
         raise RimwaveError(
             f"cannot compile a form in {folder}: {error}\nThis needs free space, a C compiler and "
             "Python's headers. On Debian or Ubuntu, run\n"

@@ -18,6 +18,8 @@ from rimwave.support.parallel import Comm
 
 type Points = dict[str, Floats]
 
+_ALL = slice(None)
+
 
 def as_variables(coordinates: Floats) -> Points:
     """Coordinates along the last axis, as the x, y and z of a formula."""
@@ -51,13 +53,21 @@ class Region:
         numbering = self.function_space.dofmap.index_map
         return numbering.size_local + numbering.num_ghosts
 
-    def cell_coordinates(self) -> Floats:
-        geometry = self.mesh.geometry
-        return geometry.x[:, : geometry.dim][geometry.dofmaps[0]]
+    def cell_coordinates(self, cells: Selection = _ALL, vertices_only: bool = False) -> Floats:
+        """Of the geometry's nodes, as [cell, node, axis]."""
+        geometry, count = self.mesh.geometry, self.cell.vertex_count if vertices_only else None
+        return geometry.x[:, : geometry.dim][geometry.dofmaps[0][cells, :count]]
 
     def shape_functions(self, points: Floats) -> Floats:
         element = self.function_space.element.basix_element
         return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+    @property
+    def nodal_rule(self) -> tuple[Floats, Floats]:
+        """The nodes in the reference cell, and the integrals of their shape functions."""
+        element = self.function_space.element.basix_element
+        points, weights = self.cell.quadrature(element.embedded_superdegree)
+        return element.points, weights @ self.shape_functions(points)
 
     @cached_property
     def coordinates(self) -> Floats:
@@ -85,6 +95,7 @@ class Space:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         self.comm = domain.comm
+        self.order = domain.cell.order
         function_space = _lagrange_space(domain.mesh, domain.cell)
         self.whole = Region(self.comm, domain.cell, function_space, slice(None))
         self.owned: int = function_space.dofmap.index_map.size_local

@@ -5,14 +5,21 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from rimwave.algebra.layout import Field, Layout
 from rimwave.algebra.operator import Block, Operator
 from rimwave.case.tables import Bulk, Medium, Part
 from rimwave.case.values import Formula
 from rimwave.elements.data import Datum, Sign
-from rimwave.elements.forms import Assembler, Integrand, Values, advection, diffusion, product
+from rimwave.elements.forms import (
+    Assembler,
+    Integrand,
+    Lumper,
+    Values,
+    advection,
+    diffusion,
+    product,
+)
 from rimwave.elements.space import Region, Space, as_variables
 from rimwave.equations import terms
 from rimwave.equations.parts import Placed
@@ -47,6 +54,7 @@ class Builder:
         self._loads: list[terms.LoadTerm] = []
         self._prescribed: list[terms.PrescribedValues] = []
         self._assemblers: dict[Region, Assembler] = {}
+        self._lumpers: dict[Region, Lumper] = {}
         self._unit_blocks: dict[object, Block] = {}
 
     def system(self) -> System:
@@ -100,7 +108,7 @@ class Builder:
         products, rest = _by_factor(components)
         assembler, rows = self._assembler(region), field(region.nodes)
         for factor, shapes in products.items():
-            values = assembler.vector(self._values(region, key, shapes))
+            values = assembler.vector(self._values(region, diffusion, key, shapes))
             self._loads.append(terms.ScaledVector(Datum(key, factor), rows, values))
         if any(x is not ZERO for x in rest):
             data = [Datum(key, x, assembler.rule.points) for x in rest]
@@ -136,20 +144,38 @@ class Builder:
             self._assemblers[region] = Assembler(region)
         return self._assemblers[region]
 
+    def _integrator(self, region: Region, integrand: Integrand) -> Assembler | Lumper:
+        if not (self._lumped and integrand is product):
+            return self._assembler(region)
+        if region not in self._lumpers:
+            self._lumpers[region] = Lumper(region)
+        return self._lumpers[region]
+
     def _values(
-        self, region: Region, key: str, components: Components, sign: Sign = "any"
+        self,
+        region: Region,
+        integrand: Integrand,
+        key: str,
+        components: Components,
+        sign: Sign = "any",
     ) -> list[Values]:
-        rule = self._assembler(region).rule
+        if not any(x.variables for x in components):
+            return [Datum(key, x).checked(sign) for x in components]
+        rule, integrator = self._assembler(region).rule, self._integrator(region, integrand)
         with together(region.comm):
-            return [
+            values: list[Values] = [
                 Datum(key, x, rule.points if x.variables else None).checked(sign)
                 for x in components
             ]
+        if isinstance(integrator, Lumper):
+            at_nodes = Datum(key, components[0], integrator.rule.points)()
+            return [_within_reason(at_nodes, np.asarray(values[0]), sign)]
+        return values
 
     def _constant(
         self, region: Region, integrand: Integrand, formula: Formula, field: Field, sign: Sign
     ) -> Operator:
-        values = self._values(region, formula.key, [formula.expression], sign)
+        values = self._values(region, integrand, formula.key, [formula.expression], sign)
         if formula.expression is ZERO:
             return Operator(self._layout)
         term = self._block(region, integrand, values, field, field)
@@ -166,13 +192,13 @@ class Builder:
     ) -> None:
         products, rest = _by_factor(components)
         for factor, shapes in products.items():
-            values = self._values(region, key, shapes)
+            values = self._values(region, integrand, key, shapes)
             block, scale = self._block(region, integrand, values, test, trial)
             self._damping.append(terms.ScaledBlock(Datum(key, factor * scale), block))
         if any(x is not ZERO for x in rest):
-            assembler = self._assembler(region)
+            assembler = self._integrator(region, integrand)
             data = [Datum(key, x, assembler.rule.points) for x in rest]
-            assemble = partial(_assemble, assembler, integrand, test, trial, self._lumped)
+            assemble = partial(_assemble, assembler, integrand, test, trial)
             self._damping.append(terms.ReassembledBlock(data, assemble))
 
     def _block(
@@ -184,7 +210,7 @@ class Builder:
         trial: Field,
     ) -> tuple[Block, float]:
         """A block and its factor. All constant coefficients of one form share one block."""
-        assemble = partial(_assemble, self._assembler(region), integrand, test, trial, self._lumped)
+        assemble = partial(_assemble, self._integrator(region, integrand), integrand, test, trial)
         if len(values) > 1 or np.ndim(values[0]):
             return assemble(values), 1.0
         name = region, integrand, test, trial
@@ -194,19 +220,24 @@ class Builder:
 
 
 def _assemble(
-    assembler: Assembler,
+    assembler: Assembler | Lumper,
     integrand: Integrand,
     test: Field,
     trial: Field,
-    lumped: bool,
     components: Sequence[Values],
 ) -> Block:
     matrix, nodes = assembler.matrix(integrand, components), assembler.region.nodes
-    lumped = lumped and integrand is product
-    if lumped:  # at Gauss-Lobatto nodes, the row sums are the weights of that rule
-        matrix = sparse.csr_array(sparse.diags_array(matrix.sum(axis=1), shape=matrix.shape))
+    lumped = isinstance(assembler, Lumper)
     symmetric = test == trial and integrand is not advection
     return Block(matrix, test(nodes), trial(nodes), symmetric, lumped and symmetric)
+
+
+def _within_reason(at_nodes: Floats, inside: Floats, sign: Sign) -> Floats:
+    """Keep a coefficient that is singular on a cell's side, as 1/r or r, near its inner values."""
+    low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
+    least = np.maximum(2 * low - high, np.where(low >= 0, low / 4 * (sign == "positive"), -np.inf))
+    most = np.minimum(2 * high - low, np.where(high <= 0, 0, np.inf))
+    return np.clip(np.where(np.isnan(at_nodes), (low + high) / 2, at_nodes), least, most)
 
 
 def _by_factor(components: Components) -> tuple[dict[Expression, list[Expression]], Components]:

@@ -30,6 +30,7 @@ class Problem:
         self.case = case
         self.space = space = Space(domain)
         materials, boundaries = place_materials(case, space), place_boundaries(case, space)
+        self.materials, self.boundaries = materials, boundaries
         self.kinetic = [x.region for x in boundaries if x.settings.type == "kinetic"]
         self.walls = [x.region for x in boundaries if x.settings.type == "acoustic"]
         self.layout = Layout(space.halo, space.owned, space.nodes_of(self.walls))
@@ -42,11 +43,13 @@ class Problem:
             force_medium(builder, material, "u", builder.u)
         for boundary in boundaries:
             BOUNDARIES[boundary.settings.type](builder, boundary)
+        self.point_weights: list[Any] = []
         keys = entry_paths("point_source", len(case.point_source))
         for key, source in zip(keys, case.point_source, strict=True):
             if manufactured:
                 raise InputError(f"{key} cannot go with exact.manufacture. Remove one of them.")
             weights = sample_named(space.whole, {f"{key}.at": source.at}).weights
+            self.point_weights.append(weights)
             builder.add_point_load(source.signal, weights.indices, weights.data)
         self.system = builder.system()
 
@@ -74,7 +77,7 @@ class Problem:
             for names, field, nodes in fields:
                 points = as_variables(coordinates[nodes])
                 for order, name in enumerate(names):
-                    datum = Datum(*self._initial_formula(name, names[0], order), points)
+                    datum = Datum(*self.initial_formula(name, names[0], order), points)
                     vectors[order, field(nodes)] = datum.checked(t=0.0)
                 if exact := self.exact.get(names[0]):  # better now than after the last step
                     Datum(f"exact.{names[0]}", exact, points).checked(t=self.case.time.end)
@@ -83,7 +86,7 @@ class Problem:
             vector[self.system.fixed] = self.system.prescribed(0.0, order)
         return u, v
 
-    def _initial_formula(self, name: str, field: str, order: int) -> tuple[str, Expression]:
+    def initial_formula(self, name: str, field: str, order: int) -> tuple[str, Expression]:
         given = getattr(self.case.initial, name)
         if given and not (self.case.exact and self.case.exact.manufacture):
             return given.key, given.expression
@@ -102,10 +105,11 @@ class Problem:
         fields = dict(zip(("u", "w", "v", "w_t"), (*self.nodal(u), *self.nodal(v)), strict=True))
         return fields if self.walls else {name: fields[name] for name in ("u", "v")}
 
-    def vector(self, u: Floats, w: Floats) -> Floats:
+    def vector(self, u: Floats, w: Floats | None = None) -> Floats:
         """The inverse of `nodal`. Values at this rank's own nodes suffice."""
         walls = self.layout.wall_nodes
-        return np.r_[w[walls[walls < self.space.owned]], u[: self.space.owned]]
+        own = walls[walls < self.space.owned]
+        return np.r_[0 * own if w is None else w[own], u[: self.space.owned]]
 
     def function(self, name: str, nodal_values: Floats) -> Any:
         function = dolfinx.fem.Function(self.space.whole.function_space, name=name)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rimwave.algebra.layout import Layout
 from rimwave.algebra.operator import Operator, total_of
+from rimwave.elements.data import Datum
 from rimwave.equations.terms import DampingTerm, LoadTerm, NodalSource, PrescribedValues
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import InputError
@@ -35,11 +36,23 @@ class System:
         self._damping = damping
         self._loads = loads
         self._prescribed = prescribed
-        self._sources = [x for x in loads if isinstance(x, NodalSource) and x.depends_on_solution]
+        self.sources = [x for x in loads if isinstance(x, NodalSource) and x.depends_on_solution]
 
     @property
     def load_depends_on_solution(self) -> bool:
-        return bool(self._sources)
+        return bool(self.sources)
+
+    @property
+    def is_linear(self) -> bool:
+        return all(source.is_linear for source in self.sources)
+
+    @property
+    def data(self) -> list[Datum]:
+        """Every formula that is evaluated as the run goes on."""
+        data = [datum for term in self._damping for datum in term.data]
+        data += [datum for term in self._loads for datum in term.data]
+        data += [datum for values in self._prescribed for datum in values.data[:2]]
+        return data + [x.source for x in self.sources]
 
     def damping(self, t: float) -> Operator:
         """B(t)."""
@@ -48,13 +61,13 @@ class System:
 
     def load(self, t: float, u: Floats) -> Floats:
         """F(t, u)."""
-        local = self.layout.with_ghosts(u) if self._sources else u
+        local = self.layout.with_ghosts(u) if self.sources else u
         return total_of(self.layout, [term.at(t, local) for term in self._loads])
 
     def load_jacobian(self, t: float, u: Floats) -> Operator:
         """The derivative of F with respect to u."""
         local = self.layout.with_ghosts(u)
-        blocks = [block for source in self._sources for block in source.jacobians(t, local)]
+        blocks = [block for source in self.sources for block in source.jacobians(t, local)]
         return Operator(self.layout, dict.fromkeys(blocks, 1.0))
 
     def prescribed(self, t: float, derivative: int = 0) -> Floats:
@@ -71,7 +84,7 @@ class System:
         data += [datum for values in self._prescribed for datum in values.data[:2]]
         damping = [datum for term in self._damping for datum in term.data]
         with together(self.comm):
-            for source in self._sources:
+            for source in self.sources:
                 source.source.checked(t=t, **source.arguments(local))
             for datum in data:
                 datum.checked(t=t)

@@ -14,6 +14,7 @@ from rimwave.elements.data import Datum
 from rimwave.elements.space import Points
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression
+from rimwave.formula.parser import SOLUTION
 from rimwave.support.arrays import Floats, Indices
 
 
@@ -100,30 +101,49 @@ class NodalSource:
         self.source = Datum(key, source, points)
         self.data: list[Datum] = [] if source.variables & fields.keys() else [self.source]
         self._definition = key, source, points
-        self._mass = mass
+        self.mass = mass
         self._fields = {name: fields[name] for name in fields if name in source.variables}
 
     @property
     def depends_on_solution(self) -> bool:
         return bool(self._fields)
 
+    @property
+    def is_linear(self) -> bool:
+        return not any(slope.variables & SOLUTION for slope in self._slopes.values())
+
     def arguments(self, local: Floats) -> dict[str, Floats]:
         return {name: local[places] for name, places in self._fields.items()}
 
     def at(self, t: float, local: Floats) -> Share:
         values = self.source(t=t, **self.arguments(local))
-        return self._mass.rows, 1.0, self._mass.product(values)
+        return self.mass.rows, 1.0, self.mass.product(values)
 
     def jacobians(self, t: float, local: Floats) -> list[Block]:
         blocks = []
         for name, slope in self._slopes.items():
             # At a cusp, as sqrt(abs(u)) has at 0, Newton does better with no slope than with NaN.
             slopes = np.nan_to_num(slope(t=t, **self.arguments(local)), posinf=0, neginf=0)
-            mass = self._mass.matrix
+            mass = self.mass.matrix
             scaled = mass.data * slopes[mass.indices], mass.indices, mass.indptr
             matrix = sparse.csr_array(scaled, shape=mass.shape)
-            blocks.append(Block(matrix, self._mass.rows, self._fields[name]))
+            blocks.append(Block(matrix, self.mass.rows, self._fields[name]))
         return blocks
+
+    def steepest_slope(self, t: float, local: Floats, reach: float) -> float:
+        """Of this rank's nodes, summed over the fields. With a `reach`, that of a secant."""
+        arguments, result = self.arguments(local), 0.0
+        slopes: Floats
+        for name, slope in self._slopes.items():
+            if reach:
+                shifted = ({name: arguments[name] + x} for x in (reach, -reach))
+                above, below = (self.source(t=t, **arguments | x) for x in shifted)
+                with np.errstate(all="ignore"):
+                    slopes = (above - below) / (2 * reach)
+            else:
+                slopes = slope(t=t, **arguments)
+            result += float(np.max(np.abs(slopes), where=np.isfinite(slopes), initial=0))
+        return result
 
     @cached_property
     def _slopes(self) -> dict[str, Datum]:

@@ -11,6 +11,8 @@ from rimwave.support.errors import suggest
 MAX_NESTING = 100
 MAX_OPERATIONS = 20_000
 
+SOLUTION = frozenset("uw")  # the variables that stand for it
+
 _x, _y, _z = map(variable, "xyz")
 VARIABLES = {name: variable(name) for name in "xyztuw"} | {
     "x1": _x,

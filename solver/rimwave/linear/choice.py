@@ -103,5 +103,8 @@ class Choice:
         self._per_digit[method] = math.inf
         return next(iter(self._usable(model)), None)
 
+    def forgive(self) -> None:
+        self._per_digit = {x: cost for x, cost in self._per_digit.items() if cost != math.inf}
+
     def _usable(self, model: CostModel) -> list[Method]:
         return [x for x in METHODS if model.fits(x) and self._per_digit.get(x) != math.inf]

@@ -1,6 +1,7 @@
 """A PETSc matrix and its KSP, on NumPy arrays."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIV" in name}
+_FAILURES = {code: name for name, code in vars(PETSc.PC.FailedReason).items() if name.isupper()}
+_REPORT = re.compile("monitor|view|converged_r")
 _serial_numbers = itertools.count()
 
 
@@ -29,7 +32,7 @@ class DivergedError(ComputationError):
 
 
 class SetupError(DivergedError):
-    def __init__(self, error: Exception) -> None:
+    def __init__(self, error: Exception | str) -> None:
         self.cause = str(error).strip().rpartition("] ")[2]  # the last line of PETSc's trace
         super().__init__(f"PETSc cannot set it up ({self.cause})")
 
@@ -66,19 +69,30 @@ class PetscSolver:
         options = {"ksp_atol": 0} | options
         try:
             for name, value in options.items():
-                database[prefix + name] = value
+                # A report such as ksp_monitor takes a file's name for its value, or none.
+                if value is not False or not _REPORT.search(name):
+                    database[prefix + name] = None if value is True else value
             self._ksp.reset()
             self._preconditioner.setType("none")  # or it would keep its earlier settings
             self._ksp.setOperators(self._matrix)
             self._ksp.setFromOptions()
             self._ksp.setUp()
             self._preconditioner.setUpOnBlocks()
-            return [name for name in options if not database.used(prefix + name)]
+            self._check_factor()
+            unused = [name for name in options if not database.used(prefix + name)]
+            return [name for name in unused if not _REPORT.search(name)]  # read when it solves
         except PETSc.Error as error:
             raise SetupError(error) from None
         finally:
             for name in options:
                 database.delValue(prefix + name)
+
+    def _check_factor(self) -> None:
+        """A factorisation that fails raises nothing. It only fills its answers with infinities."""
+        if reason := max(self._system.comm.allgather(self._preconditioner.getFailedReason())):
+            name = _FAILURES.get(reason, str(reason))
+            cause = "it ran out of memory" if "MEMORY" in name else "the matrix may be singular"
+            raise SetupError(f"its factorisation failed with {name}; {cause}")
 
     @contextmanager
     def _placed(self, rhs: Floats) -> Iterator[Floats]:

@@ -53,6 +53,9 @@ class Series:
         self._size = self._change = 0.0
         self._solves_to_review = 0
 
+    def ask_for_review(self) -> None:
+        self._solves_to_review = 0
+
     def review_is_due(self, surprise: float) -> bool:
         """Counts a solve whose guess left this residual. While b changes slowly, the goal holds."""
         self._solves_to_review -= 1

@@ -29,8 +29,6 @@ class SolverSettings:
             tolerance = math.nan
         if tolerance is not None and not 0 < tolerance < 1:
             raise InputError("solver.petsc.ksp_rtol must be a number between 0 and 1.")
-        if time.tolerance and not tolerance:
-            tolerance = min(max(1e-4 * time.tolerance, 1e-13), 1e-8)
         steps = time.end / time.step if time.step else _TYPICAL_STEPS
         method = None if solver.method == "auto" else solver.method
         return cls(method, tolerance, petsc, dimension, solves_per_step * steps)

@@ -7,7 +7,7 @@ import numpy as np
 
 from rimwave.algebra.operator import Operator
 from rimwave.equations.system import System
-from rimwave.linear.inverse import KeptInverse
+from rimwave.linear.inverse import KeptInverse, Round
 from rimwave.linear.petsc import DivergedError
 from rimwave.linear.series import Series
 from rimwave.linear.settings import SolverSettings
@@ -27,8 +27,19 @@ class LinearSolver:
         self.inverse = KeptInverse(system, settings)
         self._system = system
         self._series: dict[Hashable, Series] = {}
-        self._is_weighted = False
+        self.tolerance = settings.tolerance  # None ties it to the error of time stepping
+        self._weighed_at = -1
         self._weights = np.empty(0)
+
+    def aim_at(self, tolerance: float) -> None:
+        """Set the relative residual, unless the case has."""
+        self.tolerance = self.settings.tolerance or tolerance
+
+    def forget(self) -> None:
+        """Drop what earlier solves have taught, as they belong to a step that was rejected."""
+        self._series.clear()
+        self._weighed_at = -1
+        self.inverse.forgive()
 
     def solve(
         self,
@@ -58,7 +69,7 @@ class LinearSolver:
         (left,) = self._norms(residual)
         if past.review_is_due(left):
             size, change = self._norms(rhs, rhs - past.products.latest)
-            past.review(size or left, change, self.settings.tolerance)
+            past.review(size or left, change, self.tolerance)
         x, product = self._correct(matrix, rhs, x, residual, left, past.goal)
         past.solutions.append(x)
         past.products.append(product)
@@ -80,22 +91,24 @@ class LinearSolver:
             self.inverse.renew(matrix)
         rhs = rhs.copy()
         rhs[self._system.fixed] = 0
-        x = self.inverse.apply(matrix, rhs, 0.02, checked=False)
-        self.inverse.after_solve(matrix, digits=1.7)
+        x, done = self.inverse.apply(matrix, rhs, 0.02, checked=False)
+        self.inverse.after_solve(matrix, [done], digits=1.7)
         return x
 
-    def norm(self, matrix: Operator, vector: Floats) -> float:
-        """Of a residual at the free unknowns, weighted so that units and cell sizes cancel."""
+    def norms(self, matrix: Operator, *vectors: Floats) -> list[float]:
+        """Of residuals at the free unknowns, weighted so that units and cell sizes cancel."""
         self._weigh_by(matrix)
-        return self._norms(vector)[0]
+        return self._norms(*vectors)
 
     def close(self) -> None:
         self.inverse.close()
 
     def _weigh_by(self, matrix: Operator) -> None:
-        if not self._is_weighted:
-            self._is_weighted, self._weights = True, 1 / np.abs(matrix.diagonal())
+        if self._weighed_at != self.inverse.setups:  # the weights age with the kept matrix
+            self._weighed_at, self._weights = self.inverse.setups, 1 / np.abs(matrix.diagonal())
             self._weights[self._system.fixed] = 0
+            for series in self._series.values():
+                series.ask_for_review()
 
     def _norms(self, *vectors: Floats) -> list[float]:
         squares = [float(np.dot(vector * self._weights, vector)) for vector in vectors]
@@ -114,14 +127,15 @@ class LinearSolver:
         self, matrix: Operator, rhs: Floats, x: Floats, residual: Floats, left: float, goal: float
     ) -> tuple[Floats, Floats]:
         """Correct x until its true residual is small. Returns x and matrix @ x."""
-        first, corrected = left, False
+        first, rounds = left, list[Round]()
         for _ in range(_MOST_ROUNDS):
             before = left
             if before > goal:
-                goal, first, corrected = goal or 1e-10 * left, max(first, left), True
+                goal, first = goal or 1e-10 * left, max(first, left)
                 residual[self._system.fixed] = 0
                 reduction = max(goal / left, 1e-13)
-                correction = self.inverse.apply(matrix, residual, reduction, checked=True)
+                correction, done = self.inverse.apply(matrix, residual, reduction, checked=True)
+                rounds.append(done)
                 x = np.add(x, correction, out=self._system.layout.new_vector())
             self._system.layout.remember(x)
             product = matrix @ x
@@ -129,15 +143,15 @@ class LinearSolver:
             (left,) = self._norms(residual)
             if left <= _SLACK * goal:
                 break
-            if not corrected:  # the residual of the guess was itself a guess
+            if not rounds:  # the residual of the guess was itself a guess
                 continue
             stalled = left > 0.3 * before
             if stalled and left < 1e-13 * sum(self._norms(rhs, matrix.diagonal() * x)):
                 break  # as good as rounding allows
             digits = math.log10(first / left), math.log10(first / goal)
-            self.inverse.after_round(matrix, left / before, *digits)
+            self.inverse.after_round(matrix, rounds, left / before, *digits)
         else:
             raise DivergedError("its residual falls too slowly")
-        if corrected:
-            self.inverse.after_solve(matrix, math.log10(first / goal))
+        if rounds:
+            self.inverse.after_solve(matrix, rounds, math.log10(first / goal))
         return x, product

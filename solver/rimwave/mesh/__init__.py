@@ -1,7 +1,3 @@
 """Built-in shapes and users' files, as checked, distributed DOLFINx meshes with named groups."""
 
 import mpi4py.MPI  # noqa: F401  (the DOLFINx wheel needs it loaded first)
-
-MSH_SUFFIXES = (".msh", ".msh2", ".msh4")
-XDMF_SUFFIXES = (".xdmf", ".xmf")
-MESH_SUFFIXES = (".geo", *MSH_SUFFIXES, *XDMF_SUFFIXES)

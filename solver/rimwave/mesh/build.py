@@ -1,35 +1,35 @@
 """From a case's [mesh] table to a checked domain."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from rimwave.case import mesh_files
 from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
-from rimwave.mesh import MSH_SUFFIXES, XDMF_SUFFIXES
+from rimwave.mesh.budget import Budget
 from rimwave.mesh.domain import Domain, distribute
 from rimwave.mesh.plain import PlainMesh, flattened
 from rimwave.mesh.quality import refuse_folded_cells
+from rimwave.mesh.readers.worker import in_child
 from rimwave.mesh.reference import ReferenceCell
 from rimwave.mesh.resample import refined, with_order
 from rimwave.support.errors import InputError
-from rimwave.support.parallel import Comm, together, total_memory, warn
+from rimwave.support.parallel import Comm, gathered, on_root, together, total_memory, warn
+
+if TYPE_CHECKING:
+    from rimwave.mesh.readers.meshing import Meshed
 
 _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
 
 
 def build_domain(case: Case, comm: Comm) -> Domain:
-    settings = case.mesh
-    budget = _Budget(total_memory(comm))
+    settings, budget = case.mesh, Budget(total_memory(comm))
     if settings.file is None:
-        with _gmsh_loaded():
-            from rimwave.mesh.shapes import shape_of
-        shape = shape_of(settings)
-        cell = ReferenceCell(shape.cell, settings.order or 2)
-        with _blamed_on(f"mesh: the {settings.shape}"):
-            budget.check(cell, shape.cell_count, settings.refine)
-            domain = _checked_domain(comm, _from_root(comm, shape.mesh))
+        domain = _from_shape(settings, comm, budget)
     else:
         path = path_to(case, settings.file)
         with _blamed_on(f"mesh.file {path}"):
@@ -41,85 +41,97 @@ def build_domain(case: Case, comm: Comm) -> Domain:
     return domain
 
 
-class _Budget:
-    """Refuses a mesh that cannot fit, before any time is spent on it."""
-
-    def __init__(self, memory: int) -> None:
-        self._memory = memory
-
-    def check(self, cell: ReferenceCell, cell_count: float, refine: int = 0) -> None:
-        cell_count *= 2 ** (cell.dimension * refine)
-        unknowns = cell_count * cell.order**cell.dimension
-        unknowns /= math.factorial(cell.dimension) if cell.is_simplex else 1
-        # Somewhat below what runs take, so that nothing that would fit is refused.
-        needed = 400 * unknowns + 25 * cell_count * len(cell.nodes) ** 2
-        if needed > self._memory:
-            raise InputError(
-                f"about {unknowns:.2g} unknowns would need over {needed / 1e9:.3g} GB of memory, "
-                f"and this job has {self._memory / 1e9:.3g} GB. Enlarge mesh.size, lower "
-                "mesh.refine or mesh.order, or run on more nodes."
-            )
+def _from_shape(settings: Mesh, comm: Comm, budget: Budget) -> Domain:
+    with _gmsh_loaded():
+        from rimwave.mesh.readers.shapes import shape_of
+    shape = shape_of(settings)
+    with _blamed_on(f"mesh: the {settings.shape}"):
+        budget.check(
+            ReferenceCell(shape.cell, settings.order or 2), shape.cell_count, settings.refine
+        )
+        made = _from_root(comm, shape.mesh if shape.is_quick else partial(in_child, shape.mesh))
+        return _checked_domain(comm, flattened(comm, made.mesh))
 
 
-def _from_file(case: Case, path: Path, comm: Comm, budget: _Budget) -> Domain:
-    settings = case.mesh
-    kind = path.suffix.lower()
+def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
+    settings, kind = case.mesh, path.suffix.lower()
     with together(comm):
         try:
             path.open("rb").close()
         except OSError as error:
             raise InputError(f"{error.strerror}. The path is relative to the case file.") from None
-    if settings.facet_file and kind not in XDMF_SUFFIXES:
+    if kind not in mesh_files.MESH_SUFFIXES:
+        known = ", ".join(mesh_files.MESH_SUFFIXES)
+        raise InputError(f"'{path.suffix}' is not a known kind of mesh. Give one of {known}.")
+    if settings.facet_file and kind not in mesh_files.XDMF_SUFFIXES:
         raise InputError("mesh.facet_file goes with XDMF only. Remove it.")
-    if kind == ".geo":
-        domain = _checked_domain(comm, _from_root(comm, lambda: _script(path, settings, budget)))
+    if kind in mesh_files.GEOMETRY_SUFFIXES:
+        plain, order, refinements, has_slits = _meshed(path, settings, comm, budget)
     else:
-        domain = _checked_domain(comm, _stored_mesh(case, path, comm))
+        plain = _stored_mesh(case, path, comm)
+        order, refinements, has_slits = settings.order or plain.cell.order, settings.refine, False
         if settings.size:
             warn(comm, "mesh.size has no effect on a stored mesh. Use mesh.refine.")
-        order = settings.order or domain.cell.order
-        cell_count = comm.allreduce(len(domain.cell_ids))
-        budget.check(ReferenceCell(domain.cell.name, order), cell_count, settings.refine)
-        for _ in range(settings.refine):
-            domain = refined(domain)
-        if order != domain.cell.order:
-            domain = with_order(domain, order)
-            refuse_folded_cells(domain)
+    plain = flattened(comm, plain)
+    domain = _checked_domain(comm, plain)
+    _check_joins(comm, plain, has_slits)
+    cell_count = comm.allreduce(len(domain.cell_ids))
+    budget.check(ReferenceCell(domain.cell.name, order), cell_count, refinements)
+    for _ in range(refinements):
+        domain = refined(domain)
+    if order != domain.cell.order:
+        domain = with_order(domain, order)
+        refuse_folded_cells(domain)
     if settings.cell not in (None, domain.cell.name):
         warn(comm, f"mesh.cell has no effect on a file. Each of its cells is a {domain.cell.name}.")
     return domain
 
 
 def _stored_mesh(case: Case, path: Path, comm: Comm) -> PlainMesh:
-    if path.suffix.lower() in XDMF_SUFFIXES:
-        from rimwave.mesh.xdmf import read_xdmf
+    if path.suffix.lower() in mesh_files.XDMF_SUFFIXES:
+        from rimwave.mesh.readers.xdmf import read_xdmf
 
         facets = case.mesh.facet_file
         return read_xdmf(comm, path, path_to(case, facets) if facets else None)
-    if path.suffix.lower() not in MSH_SUFFIXES:
-        raise InputError(f"'{path.suffix}' is not a known kind of mesh. Give .msh, .geo or .xdmf.")
     with _gmsh_loaded():
-        from rimwave.mesh.gmsh_files import read_msh
-    return _from_root(comm, lambda: read_msh(path))
+        from rimwave.mesh.readers.meshing import Meshed
+        from rimwave.mesh.readers.stored import read_foreign, read_msh
+
+    def read() -> Meshed:
+        is_msh = path.suffix.lower() in mesh_files.MSH_SUFFIXES
+        return Meshed(read_msh(path) if is_msh else in_child(partial(read_foreign, path)), 0, 0)
+
+    return _from_root(comm, read).mesh
 
 
-def _script(path: Path, settings: Mesh, budget: _Budget) -> PlainMesh:
+def _meshed(path: Path, settings: Mesh, comm: Comm, budget: Budget) -> "Meshed":
     with _gmsh_loaded():
-        from rimwave.mesh.gmsh_files import mesh_script
-    return mesh_script(path, settings.order, settings.refine, settings.size, check=budget.check)
+        from rimwave.mesh.readers.meshing import Request
+        from rimwave.mesh.readers.scripts import mesh_script
+        from rimwave.mesh.readers.solids import mesh_solids
+    request = Request(settings.size, settings.order, settings.refine, budget)
+    job = partial(mesh_script if path.suffix.lower() == ".geo" else mesh_solids, path, request)
+    return _from_root(comm, lambda: in_child(job))
 
 
-def _from_root(comm: Comm, read: Callable[[], PlainMesh]) -> PlainMesh:
+def _from_root(comm: Comm, read: Callable[[], "Meshed"]) -> "Meshed":
     with together(comm):
         whole = read() if comm.rank == 0 else None
-    empty = comm.bcast(whole and whole.empty_share())
+    empty = comm.bcast(whole and whole._replace(mesh=whole.mesh.empty_share()))
     return whole or empty
 
 
 def _checked_domain(comm: Comm, plain: PlainMesh) -> Domain:
-    domain = distribute(comm, flattened(comm, plain))
+    domain = distribute(comm, plain)
     refuse_folded_cells(domain)
     return domain
+
+
+def _check_joins(comm: Comm, plain: PlainMesh, has_slits: bool) -> None:
+    from rimwave.mesh.soundness import check_joins  # its tree is slow to import
+
+    whole = replace(plain, nodes=gathered(comm, plain.nodes), cells=gathered(comm, plain.cells))
+    on_root(comm, lambda: check_joins(whole, has_slits))
 
 
 @contextmanager

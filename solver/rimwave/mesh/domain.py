@@ -75,6 +75,20 @@ class Domain:
         """How many distinct cells or facets the ranks' lists hold together."""
         return self.comm.allreduce(len(self.owned(dimension, entities)))
 
+    def fingerprints(self) -> dict[str, int]:
+        """For each group, a number that changes with its members and not with the partition."""
+        found = {}
+        for group in self.groups:
+            labels = self.cell_ids[group.members] if group.dimension == self.dimension else None
+            if labels is None:
+                cells, sides = np.nonzero(np.isin(self.cell_facets, group.members))
+                labels = 8 * self.cell_ids[cells] + sides
+            mixed = (labels.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+            mixed = (mixed ^ (mixed >> 29)) * np.uint64(0xBF58476D1CE4E5B9)
+            kind = "cell" if group.dimension == self.dimension else "boundary"
+            found[f"{kind} group {group}"] = self.comm.allreduce(int(mixed.sum())) % 2**64
+        return found
+
     def select(self, dimension: int, labels: Sequence[str | int], key: str) -> Indices:
         """The cells, or the exterior facets, of the groups that a case names under `key`."""
         groups = [group for label in labels for group in self._find(dimension, label, key)]

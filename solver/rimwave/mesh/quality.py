@@ -3,14 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import basix
 import dolfinx
 import numpy as np
 
 from rimwave.mesh.domain import Domain
 from rimwave.mesh.reference import ReferenceCell, determinants, normals
 from rimwave.support.arrays import Floats, Indices
-from rimwave.support.errors import InputError
+from rimwave.support.errors import InputError, point_text
 from rimwave.support.parallel import together
 
 
@@ -52,13 +51,13 @@ def refuse_folded_cells(domain: Domain) -> None:
             centre = domain.nodes[domain.cell_nodes[folded[0], : domain.cell.vertex_count]].mean(0)
             raise InputError(
                 f"{count} of its cells are folded over themselves or flat, one of them near "
-                f"({', '.join(f'{x:.6g}' for x in centre)}). Use smaller cells there, or Gmsh's "
+                f"{point_text(centre)}. Use smaller cells there, or Gmsh's "
                 "Mesh.HighOrderOptimize."
             )
 
 
 def quality(domain: Domain) -> Quality:
-    ends = domain.nodes[domain.cell_nodes[:, basix.topology(basix.CellType[domain.cell.name])[1]]]
+    ends = domain.nodes[domain.cell_nodes[:, domain.cell.edges]]
     edges = np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=-1)
     comm = domain.comm
     return Quality(

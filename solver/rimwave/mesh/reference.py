@@ -5,7 +5,6 @@ from functools import cache, cached_property
 from typing import Any, Self
 
 import basix
-import dolfinx
 import numpy as np
 
 from rimwave.support.arrays import Floats, Indices
@@ -59,6 +58,11 @@ class ReferenceCell:
         return self.dimension + 1 if self.is_simplex else 2**self.dimension
 
     @property
+    def edges(self) -> Indices:
+        """The two vertices of each."""
+        return np.array(basix.topology(basix.CellType[self.name])[1])
+
+    @property
     def element(self) -> Any:
         return _equispaced_element(self.name, self.order)
 
@@ -69,6 +73,8 @@ class ReferenceCell:
     @property
     def vtk_places(self) -> Indices:
         """For each node, its place in VTK's order, which is also XDMF's."""
+        import dolfinx  # not before, as the process that runs Gmsh has no use for it
+
         cell_type = dolfinx.mesh.to_type(self.name)
         return np.array(dolfinx.cpp.io.perm_vtk(cell_type, len(self.nodes)), dtype=int)
 
@@ -126,3 +132,13 @@ def normals(tangents: Floats) -> Floats:
     if tangents.shape[-1] == 2:
         return tangents[..., 0, ::-1] * [1, -1]
     return np.cross(tangents[..., 0, :], tangents[..., 1, :])
+
+
+# Three numberings of a tetrahedron, each with another diagonal from edge 02 to edge 13.
+TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
+
+
+def best_turns(corners: Floats) -> Indices:
+    """For each tetrahedron, the turn with the shortest diagonal. The others spoil its children."""
+    lengths = np.linalg.norm([1, -1, 1, -1] @ corners[:, TURNS], axis=-1)
+    return (lengths * (1 + 1e-6 * np.arange(3))).argmin(axis=1)  # rounding must not settle a tie

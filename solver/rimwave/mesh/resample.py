@@ -11,7 +11,7 @@ import numpy as np
 
 from rimwave.mesh.domain import Domain, create_mesh
 from rimwave.mesh.plain import PlainMesh
-from rimwave.mesh.reference import ReferenceCell
+from rimwave.mesh.reference import TURNS, ReferenceCell, best_turns
 from rimwave.support.arrays import Floats, Indices
 
 # A child's vertex "ij" lies midway between its parent's vertices i and j.
@@ -20,14 +20,6 @@ _SIMPLEX_CHILDREN = {
     "tetrahedron": "00 01 02 03, 01 11 12 13, 02 12 22 23, 03 13 23 33, "
     "01 02 03 13, 01 02 12 13, 02 03 13 23, 02 12 13 23",
 }
-# Three numberings of a tetrahedron, each with another diagonal from edge 02 to edge 13.
-TURNS = np.array([[0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]])
-
-
-def best_turns(corners: Floats) -> Indices:
-    """For each tetrahedron, the turn with the shortest diagonal. The others spoil its children."""
-    lengths = np.linalg.norm([1, -1, 1, -1] @ corners[:, TURNS], axis=-1)
-    return (lengths * (1 + 1e-6 * np.arange(3))).argmin(axis=1)  # rounding must not settle a tie
 
 
 def refined(domain: Domain) -> Domain:

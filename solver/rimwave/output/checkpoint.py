@@ -3,12 +3,13 @@
 import hashlib
 import json
 import zipfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from rimwave.case.mesh_files import companions
 from rimwave.case.model import Case, leaves, path_to
 from rimwave.case.values import Formula
 from rimwave.equations.problem import Problem
@@ -22,15 +23,25 @@ from rimwave.support.parallel import Comm, on_root
 
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_FORMAT = 1
-_MAY_CHANGE = ("output.", "solver.", "time.end", "format", "mesh.file", "mesh.facet_file")
+_MAY_CHANGE = (
+    "output.",
+    "solver.",
+    "time.end",
+    "time.max_step",
+    "format",
+    "mesh.file",
+    "mesh.facet_file",
+)
 
 
-def mesh_digest(case: Case) -> str:
+def mesh_digest(case: Case, with_companions: bool = False) -> str:
     """Of the files that the case names for its mesh. They may move, but not change."""
     digest = hashlib.sha256()
     for name in filter(None, (case.mesh.file, case.mesh.facet_file)):
-        if (path := path_to(case, name)).is_file():
-            digest.update(path.read_bytes())
+        path = path_to(case, name)
+        for file in [path, *(companions(path) if with_companions else [])]:
+            if file.is_file():
+                digest.update(file.read_bytes())
     return digest.hexdigest()
 
 
@@ -39,9 +50,11 @@ class Checkpoints:
         self._problem, self._gatherer, self._folder = problem, gatherer, folder
         self._comm = problem.space.comm
         self._digest = on_root(self._comm, lambda: mesh_digest(problem.case))
+        self._groups = problem.space.domain.fingerprints()
         self._points = gatherer.gather(problem.space.whole.coordinates)
 
-    def write(self, state: State, progress: Progress) -> None:
+    def write(self, state: State, progress: Progress, rows: dict[str, int]) -> None:
+        """`rows` says how many entries each of the run's tables has by now."""
         nodal = self._problem.nodal_fields(state.u, state.v)
         arrays: dict[str, Any] = {name: self._gatherer.gather(x) for name, x in nodal.items()}
         header = {
@@ -49,6 +62,8 @@ class Checkpoints:
             "case": self._problem.case.to_dict(),
             "mesh_digest": self._digest,
             "progress": asdict(progress),
+            "groups": self._groups,
+            "rows": rows,
         }
 
         def write_file() -> None:
@@ -70,6 +85,12 @@ class Checkpoints:
                 )
 
         on_root(self._comm, check_mesh)
+        before, now = self._groups if stored.groups is None else stored.groups, self._groups
+        if changed := [name for name in before | now if before.get(name) != now.get(name)]:
+            raise InputError(
+                f"cannot resume: the mesh's {changed[0]} has changed since the checkpoint. Restore "
+                "the mesh's files, or start afresh with --overwrite."
+            )
         absent = np.zeros(len(self._points))
         u, w, v, w_t = (
             self._gatherer.scatter(stored.arrays.get(name, absent))
@@ -81,6 +102,8 @@ class Checkpoints:
 @dataclass(frozen=True)
 class Stored:
     progress: Progress
+    groups: dict[str, int] | None  # release 0.1.0 stored neither these nor the rows
+    rows: dict[str, int]
     arrays: dict[str, Floats]  # on rank 0
 
 
@@ -88,7 +111,7 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
     """The folder's checkpoint, if it has one. It must be of this problem."""
     arrays: dict[str, Floats] = {}
 
-    def read() -> Progress | None:
+    def read() -> Stored | None:
         path = folder.path / CHECKPOINT
         if not path.exists():
             return None
@@ -108,10 +131,10 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
                 f"time.end = {case.time.end:g} is before the checkpoint at t = {progress.t:g}. "
                 "Set a later end, or start afresh with --overwrite."
             )
-        return progress
+        return Stored(progress, header.get("groups"), header.get("rows", {}), {})
 
-    progress = on_root(comm, read)
-    return Stored(progress, arrays) if progress else None
+    stored = on_root(comm, read)
+    return stored and replace(stored, arrays=arrays)
 
 
 def _load(path: Path, arrays: dict[str, Floats]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Fields for ParaView."""
 
+from xml.etree.ElementTree import ParseError
+
 import numpy as np
 
 from rimwave.case.tables import Output
@@ -24,8 +26,11 @@ class Fields:
         self._problem, self._gatherer, self._folder = problem, gatherer, folder
         self._settings: Output = problem.case.output
         self._schedule = Schedule(self._settings.fields_every, self._settings.fields_at)
-        earlier = on_root(problem.space.comm, lambda: read_pvd(folder.path / INDEX))
+        earlier = on_root(problem.space.comm, lambda: _listed(folder))
         self._written = [entry for entry in earlier if entry[0] <= keep_until]
+        names = [folder.path / name for _, name in self._written]
+        self.kept = on_root(problem.space.comm, lambda: sum(x.exists() for x in names))
+        self.count = len(names)  # that there should be
         if earlier:
             on_root(problem.space.comm, lambda: folder.write(INDEX, pvd_text(self._written)))
 
@@ -48,8 +53,9 @@ class Fields:
         marks = gatherer.gather(kinds.astype(np.uint8))
         for name in fields.keys() & {"w", "w_t"}:
             fields[name] *= (marks & ACOUSTIC) > 0
-        mesh, file_name = gatherer.mesh, f"fields/{len(self._written):06d}.vtu"
+        mesh, file_name = gatherer.mesh, f"fields/{self.count:06d}.vtu"
         self._written.append((state.t, file_name))
+        self.count += 1
 
         def write_files() -> None:
             with self._folder.replacing(file_name) as file:
@@ -57,3 +63,10 @@ class Fields:
             self._folder.write(INDEX, pvd_text(self._written))
 
         on_root(space.comm, write_files)
+
+
+def _listed(folder: Folder) -> list[tuple[float, str]]:
+    try:
+        return read_pvd(folder.path / INDEX)
+    except ParseError:  # the recorder will say that entries are missing
+        return []

@@ -12,6 +12,7 @@ from rimwave.support.machine import lock
 from rimwave.support.parallel import Comm, on_root
 
 MANIFEST = ".rimwave"  # the kind of result, then the name of each file written
+_LOCK = ".rimwave.lock"  # a file of its own: on SMB, a lock bars every other use of its file
 _LOCK_PATIENCE = 5.0  # the ranks of a job that was just killed may take a moment to go
 
 
@@ -107,24 +108,37 @@ class Folder:
         self._created += [x for x in (self.path, *self.path.parents) if not os.path.lexists(x)]
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.path / MANIFEST).open("a")
+            (self.path / MANIFEST).touch()
             if not os.access(self.path, os.W_OK):
                 raise PermissionError(0, "Permission denied")
+            while self._lock is None:
+                self._lock = self._take_lock()
         except OSError as error:
             raise _unwritable(self.path, error) from None
-        if not lock(self._lock, _LOCK_PATIENCE):
-            self._lock.close()
+
+    def _take_lock(self) -> IO[str] | None:
+        """None if the job before has removed the file in the meantime."""
+        file = (self.path / _LOCK).open("a")
+        if not lock(file, _LOCK_PATIENCE):
+            file.close()
             raise InputError(f"another job is writing to {self.path}. Choose another --output.")
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(file.fileno()), (self.path / _LOCK).stat()):
+                return file
+        file.close()
+        return None
 
     def release(self) -> None:
         if self._lock is None:
             return
+        with suppress(OSError):
+            (self.path / _LOCK).unlink()
+        self._lock.close()
         if self.kind is None:  # the job was refused before it began: leave no trace
             with suppress(OSError):
                 (self.path / MANIFEST).unlink()
                 for folder in self._created:
                     folder.rmdir()
-        self._lock.close()
 
 
 def _draft_of(target: Path) -> Path:

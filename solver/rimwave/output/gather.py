@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from rimwave.elements.space import Space
 from rimwave.mesh.plain import PlainGroup, PlainMesh
 from rimwave.support.arrays import Floats, Indices
+from rimwave.support.parallel import gathered, scattered
 
 
 class Gatherer:
@@ -25,10 +26,9 @@ class Gatherer:
         np.minimum.at(first, cells.ravel(), labels.ravel())
         space.halo.accumulate(first, np.minimum)
         self._order = np.argsort(self._joined(first[: space.owned]))
-        self._counts = self._comm.allgather(space.owned)
 
     def _joined(self, part: NDArray[Any]) -> NDArray[Any]:
-        return np.concatenate(self._comm.gather(part) or [part[:0]])
+        return gathered(self._comm, part)
 
     def gather(self, nodal: NDArray[Any]) -> NDArray[Any]:
         return self._joined(nodal[: self._space.owned])[self._order]
@@ -37,7 +37,7 @@ class Gatherer:
         """The inverse of `gather`, with the ghosts filled in."""
         by_rank = np.empty_like(whole)
         by_rank[self._order] = whole
-        own = self._comm.scatter(np.split(by_rank, np.cumsum(self._counts)[:-1]))
+        own = scattered(self._comm, by_rank, self._space.owned)
         nodal = np.resize(own, self._space.whole.size)
         self._space.halo.update(nodal)
         return nodal

@@ -3,12 +3,16 @@
 import math
 import os
 from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
 
 from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.tables import csv_line
 from rimwave.schemes.state import State
+from rimwave.support.arrays import Floats
 from rimwave.support.parallel import Comm, on_root, total
 
 HISTORY, TRACES = "history.csv", "probes.csv"
@@ -23,18 +27,21 @@ class _Series:
         self._folder, self._name = folder, name
         self._header = csv_line(["t", *columns])
 
-    def open(self, keep_until: float) -> None:
-        """Drop the rows that a killed run wrote after its last checkpoint."""
-        self._path = self._folder.file(self._name)
+    def open(self, keep_until: float) -> Floats:
+        """Drop the rows that a killed run wrote after its checkpoint. Returns the others' times."""
+        self._path, times = self._folder.file(self._name), []
         with reporting_failure(self._path), self._path.open("a+b") as file:
             file.seek(0)
-            length = len(file.readline()) if keep_until >= 0 else 0
+            header = file.readline()
+            length = len(header) if keep_until >= 0 and header.endswith(b"\n") else 0
             for line in file if length else []:
-                if not line.endswith(b"\n") or not _time_of(line) <= keep_until:
+                if not line.endswith(b"\n") or b"\0" in line or not _time_of(line) <= keep_until:
                     break
                 length += len(line)
+                times.append(_time_of(line))
             file.truncate(length)
             file.write(b"" if length else self._header.encode())
+        return np.array(times)
 
     def append(self, rows: Rows, to_disk: bool) -> None:
         with reporting_failure(self._path), self._path.open("a", encoding="utf-8") as file:
@@ -49,6 +56,19 @@ def _time_of(line: bytes) -> float:
         return float(line.partition(b",")[0])
     except ValueError:  # what a crash of the machine can leave
         return math.nan
+
+
+class _Kept(NamedTuple):
+    """What a table has from before a resume."""
+
+    rows: int
+    widest_gap: tuple[float, float]
+
+    @classmethod
+    def of(cls, times: Floats, until: float) -> Self:
+        ends = np.r_[0, times, until]
+        widest = int(np.diff(ends).argmax())
+        return cls(len(times), (float(ends[widest]), float(ends[widest + 1])))
 
 
 class History:
@@ -68,7 +88,11 @@ class History:
         self._history = _Series(folder, HISTORY, ["energy", "dissipated", "work", *columns])
         self._traces = _Series(folder, TRACES, names)
         self._tables = [self._history, self._traces] if names else [self._history]
-        self._with_each_table(lambda table: table.open(keep_until))
+        kept = on_root(
+            comm, lambda: [_Kept.of(x.open(keep_until), keep_until) for x in self._tables]
+        )
+        self.kept = dict(zip((HISTORY, TRACES), kept, strict=False))
+        self.rows = kept[0].rows  # that history.csv should have
 
     def _with_each_table(self, action: Callable[[_Series], None]) -> None:
         on_root(self._comm, lambda: list(map(action, self._tables)))
@@ -88,7 +112,7 @@ class History:
             probes = self._probes.values(state.u, state.rough_v).values()
             rows = [[state.t, state.energy, state.dissipated, state.work]]
             rows[0] += [value for probe in probes for value in probe.values()]
-            self._last_row = state.t
+            self._last_row, self.rows = state.t, self.rows + 1
         self.flush(rows=rows)
 
     def flush(self, to_disk: bool = False, rows: Rows = ()) -> None:

@@ -5,16 +5,16 @@ import time
 from rimwave.case.model import Case
 from rimwave.equations.problem import Problem
 from rimwave.output.checkpoint import Checkpoints, Stored
-from rimwave.output.fields import Fields
+from rimwave.output.fields import INDEX, Fields
 from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.gather import Gatherer
-from rimwave.output.history import History
+from rimwave.output.history import HISTORY, TRACES, History
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.summary import SUMMARY
 from rimwave.stepping.stepper import Stepper
 from rimwave.support.errors import OutputError, RimwaveError
-from rimwave.support.parallel import on_root, warn
+from rimwave.support.parallel import Comm, on_root, warn
 
 _FEWEST_ROWS = 20
 
@@ -48,9 +48,31 @@ class Recorder:
         self._fields = Fields(problem, gatherer, folder, keep_until)
         self._checkpoint_times = Schedule(case.output.checkpoint_every)
         self._checkpointed_at, self.checkpoint_cost = time.monotonic(), 0.0
-        if not stored:
+        if stored:
+            self._warn_of_gaps(comm, stored, spacing)
+        else:
             self.record(before=0.0)
             self._checkpoint()  # from now on the folder knows which problem it holds
+
+    def _warn_of_gaps(self, comm: Comm, stored: Stored, spacing: float | None) -> None:
+        history, fields, progress = self._history, self._fields, stored.progress
+        expected = {TRACES: progress.steps + 1} | stored.rows
+        for name, (rows, (start, stop)) in history.kept.items():
+            too_wide = spacing and stop - start > 1.001 * (spacing + progress.step)
+            if rows < expected[name] if name in expected else too_wide or not rows:
+                warn(
+                    comm,
+                    f"{name} has lost rows from before the checkpoint, and has a gap from "
+                    f"t = {start:.6g} to {stop:.6g}. To fill it, start afresh with --overwrite.",
+                )
+        history.rows = max(history.rows, expected.get(HISTORY, 0))
+        fields.count = max(fields.count, expected.get(INDEX, 0))
+        if fields.kept < fields.count:
+            warn(
+                comm,
+                f"{fields.count - fields.kept} fields from before the checkpoint are missing from "
+                f"{INDEX} or its folder. To get them back, start afresh with --overwrite.",
+            )
 
     @property
     def checkpoint_is_overdue(self) -> bool:
@@ -82,7 +104,8 @@ class Recorder:
     def _checkpoint(self) -> None:
         started = time.monotonic()
         self._history.flush(to_disk=True)
-        self._checkpoints.write(self._stepper.state, self._stepper.progress)
+        rows = {HISTORY: self._history.rows, INDEX: self._fields.count}
+        self._checkpoints.write(self._stepper.state, self._stepper.progress, rows)
         self._checkpointed_at = time.monotonic()
         self.checkpoint_cost = self._checkpointed_at - started
 

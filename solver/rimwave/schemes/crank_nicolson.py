@@ -19,6 +19,7 @@ class CrankNicolson(HalfStepScheme):
     """
 
     needs_damping_at_start = True
+    explicit_in_source = False
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
@@ -34,9 +35,9 @@ class CrankNicolson(HalfStepScheme):
             M + tau / 2 * B + tau**2 / 4 * K,
             state.momentum - tau / 2 * state.elastic + tau / 4 * (correction + state.load),
         )
-        momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half
-        momentum += tau / 4 * (correction + state.load - load)
-        return self.finish(state, tau, half, momentum, B, correction, load)
+        # The paper's third line less its first. So put, no huge damping cancels against itself.
+        momentum = 2 * M @ half - state.momentum
+        return self.finish(state, half, self.drift(state, tau, half, load), momentum, B, correction)
 
     def newton(
         self, state: State, tau: float, matrix: Operator, rhs: Floats
@@ -45,16 +46,14 @@ class CrankNicolson(HalfStepScheme):
         system, solver, t = self.system, self.solver, state.t + tau
         x = self._halves.predict()
         x[system.fixed] = self.fixed_velocity(state, tau)
-        goal = before = np.inf
-        for iteration in range(_MOST_ITERATIONS):
+        before = np.inf
+        for _ in range(_MOST_ITERATIONS):
             system.layout.remember(x)
             u = state.u + tau * x
             load = system.load(t, u)
             residual = rhs + tau / 4 * load - matrix @ x
-            left = solver.norm(matrix, residual)
-            if iteration == 0:
-                size = solver.norm(matrix, rhs + tau / 4 * load) or left
-                goal = (solver.settings.tolerance or 1e-10) * size
+            left, size = solver.norms(matrix, residual, rhs + tau / 4 * load)
+            goal = (solver.tolerance or 1e-10) * (size or min(left, before))
             if left <= 2 * goal or 0.9 * before < left < 1e-9 * size:  # or rounding stops it
                 self._halves.append(x)
                 return x, load

@@ -5,9 +5,11 @@ the third line's −τ/2 K uⁿ − τ²/4 K v^{n+1/2} appears as −τ/2 K u^{n
 result is kept as the momentum M v^{n+1}, so M is never inverted.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from rimwave.algebra.operator import Operator, add_multiple
+from rimwave.algebra.operator import Operator
 from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
@@ -16,8 +18,19 @@ from rimwave.support.arrays import Floats
 from rimwave.support.parallel import total
 
 
+class Drift(NamedTuple):
+    """Where a step of τ takes u, and the forces there."""
+
+    tau: float
+    u: Floats
+    elastic: Floats  # K u
+    load: Floats  # F
+    force: Floats  # F − K u
+
+
 class HalfStepScheme(Scheme):
     order = 2
+    explicit_in_source = True
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
@@ -32,30 +45,27 @@ class HalfStepScheme(Scheme):
         change = damping_at_end - self.system.damping(state.t)
         return change @ state.rough_v if change.terms else np.zeros_like(state.u)
 
-    def finish(
-        self,
-        state: State,
-        tau: float,
-        half: Floats,
-        momentum: Floats,
-        damping: Operator,
-        correction: Floats | None = None,
-        load: Floats | None = None,
-    ) -> State:
-        """u^{n+1} = uⁿ + τ v^{n+1/2}, and M v^{n+1} = momentum + τ/2 (F − K u)^{n+1}.
-
-        For the energy budget, the step's damping force is damping @ half − correction / 2.
-        `load` is F^{n+1}, if the scheme has it already.
-        """
+    def drift(self, state: State, tau: float, half: Floats, load: Floats | None = None) -> Drift:
+        """u^{n+1} = uⁿ + τ v^{n+1/2}. `load` is F^{n+1}, if the scheme has it already."""
         system = self.system
         u = np.multiply(tau, half, out=system.layout.new_vector())
         u += state.u
         elastic = (tau * system.stiffness) @ half
         elastic += state.elastic
         load = system.load(state.t + tau, u) if load is None else load
-        force = load - elastic
-        add_multiple(momentum, slice(None), tau / 2, force)
+        return Drift(tau, u, elastic, load, load - elastic)
 
+    def finish(
+        self,
+        state: State,
+        half: Floats,
+        end: Drift,
+        momentum: Floats,
+        damping: Operator,
+        correction: Floats | None = None,
+    ) -> State:
+        """For the energy budget, the step's damping force is damping @ half − correction / 2."""
+        system, (tau, u, elastic, load, force) = self.system, end
         work = tau / 2 * (np.dot(half, state.load) + np.dot(half, load))
         dissipated = tau * damping.share_of_square(half)
         if correction is not None:

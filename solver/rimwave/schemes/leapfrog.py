@@ -1,3 +1,4 @@
+from rimwave.algebra.operator import add_multiple
 from rimwave.linear.spectrum import Spectrum
 from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.state import State
@@ -9,6 +10,8 @@ class Leapfrog(HalfStepScheme):
     Order 2. Stable while τ ω ≤ 2 for the highest frequency ω, whatever the damping.
     """
 
+    phase_error = -1 / 24
+
     def step(self, state: State, tau: float) -> State:
         M, B = self.system.mass, self.system.damping(state.t + tau / 2)
         half = self.solver.solve(
@@ -16,7 +19,10 @@ class Leapfrog(HalfStepScheme):
             state.momentum + tau / 2 * state.force,
             self.fixed_velocity(state, tau),
         )
-        return self.finish(state, tau, half, (M - tau / 2 * B) @ half, B)
+        end = self.drift(state, tau, half)
+        momentum = (M - tau / 2 * B) @ half
+        add_multiple(momentum, slice(None), tau / 2, end.force)
+        return self.finish(state, half, end, momentum, B)
 
     def stability_limit(self, end: float) -> float:
         return 2 / max(Spectrum(self.system, self.solver).highest_frequency(), 1e-300)

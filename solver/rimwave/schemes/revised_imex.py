@@ -1,3 +1,4 @@
+from rimwave.algebra.operator import add_multiple
 from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.state import State
 
@@ -20,4 +21,7 @@ class RevisedImex(HalfStepScheme):
             state.momentum + tau / 2 * state.force,
             self.fixed_velocity(state, tau),
         )
-        return self.finish(state, tau, half, (M - tau / 2 * B + tau**2 / 4 * K) @ half, B)
+        end = self.drift(state, tau, half)
+        momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half
+        add_multiple(momentum, slice(None), tau / 2, end.force)
+        return self.finish(state, half, end, momentum, B)

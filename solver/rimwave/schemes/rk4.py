@@ -18,6 +18,8 @@ class RungeKutta4(Scheme):
     order = 4
     solves_per_step = 4
     needs_damping_at_start = True
+    explicit_in_source = True
+    phase_error = 1 / 120
 
     def step(self, state: State, tau: float) -> State:
         system = self.system

@@ -15,6 +15,8 @@ class Scheme(ABC):
     order: ClassVar[int]
     solves_per_step: ClassVar[int] = 1  # roughly; it guides the choice of linear solver
     needs_damping_at_start: ClassVar[bool] = False
+    explicit_in_source: ClassVar[bool] = False  # if so, a step too long for ∂f/∂u is warned of
+    phase_error: ClassVar[float | None] = None  # a frequency is too low by this times (ωτ)^order
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         if self.needs_damping_at_start:

@@ -41,8 +41,8 @@ class StageSolver:
     ) -> Floats:
         """The stage velocities at which the residual vanishes. It is last called with those."""
         self._renew(state.t + tau / 2, self._shift * tau)
-        size = self._solver.norm(self._matrix, state.momentum)
-        tolerance = self._solver.settings.tolerance or 1e-11
+        (size,) = self._solver.norms(self._matrix, state.momentum)
+        tolerance = self._solver.tolerance or 1e-11
         root = find_root(
             self._system.comm,
             residual,

@@ -45,7 +45,7 @@ class State:
     @cached_property
     def rough_v(self) -> Floats:
         """v to some seven digits, at under half the cost."""
-        tolerance = self._mass_solver.settings.tolerance or 1e-7
+        tolerance = self._mass_solver.tolerance or 1e-7
         return self.v if "v" in vars(self) else self._solve_for_v(min(tolerance, 1e-7))
 
     @cached_property

@@ -19,5 +19,7 @@ class VanillaImex(HalfStepScheme):
             state.momentum + tau / 2 * state.force + tau / 4 * correction,
             self.fixed_velocity(state, tau),
         )
-        momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half + tau / 4 * correction
-        return self.finish(state, tau, half, momentum, B, correction)
+        end = self.drift(state, tau, half)
+        # The paper's third line less its first. So put, no huge damping cancels against itself.
+        momentum = 2 * M @ half - state.momentum + tau / 2 * (end.load - state.load)
+        return self.finish(state, half, end, momentum, B, correction)

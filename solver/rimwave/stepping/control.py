@@ -1,18 +1,16 @@
-"""Step control: which steps a scheme takes."""
+"""Steps of one length: the case's own, or the longest that is stable."""
 
 import math
 from typing import Protocol
 
-import numpy as np
-
-from rimwave.linear.anderson import NoConvergenceError
-from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
-from rimwave.support.arrays import Floats
+from rimwave.stepping.sources import SourceRate
 from rimwave.support.errors import ComputationError, NotFiniteError
 
 SLIVER = 1e-7  # times closer than this many steps count as one
+_SOURCE_ANGLE = 0.5  # radians of the source's own oscillation in an automatic step
+_CALM_STEPS = 32  # before a step that was halved is doubled again
 
 
 class StepControl(Protocol):
@@ -23,12 +21,18 @@ class StepControl(Protocol):
         """One step, which ends at `stop` exactly if it gets that far."""
         ...
 
+    def resume(self, step: float, scale: float, steps: int) -> None: ...
 
-def _step_to(scheme: Scheme, state: State, t: float, usual: float) -> State:
+
+class StepUnderflowError(ComputationError):
+    """No step is small enough."""
+
+
+def step_to(scheme: Scheme, state: State, t: float, usual: float) -> State:
     # Given the same τ to the last bit, the solver sees that the matrix has not changed.
     tau = t - state.t
-    exact_enough = abs(tau - usual) < SLIVER * usual and state.t + usual <= t
-    result = scheme.step(state, usual if exact_enough else tau)
+    exact_enough = abs(tau - usual) < SLIVER * usual
+    result = scheme.step(state, usual if exact_enough and state.t + usual <= t else tau)
     result.t = t
     return result
 
@@ -44,80 +48,48 @@ class FixedSteps:
 
     def advance(self, state: State, stop: float) -> State:
         t = (math.floor(state.t / self.step + 2 * SLIVER) + 1) * self.step
-        return _step_to(
-            self._scheme, state, stop if t > stop - SLIVER * self.step else t, self.step
-        )
+        return step_to(self._scheme, state, stop if t > stop - SLIVER * self.step else t, self.step)
+
+    def resume(self, step: float, scale: float, steps: int) -> None:
+        pass
 
 
-class StepUnderflowError(ComputationError):
-    """No step is small enough to meet the tolerance."""
-
-
-class AdaptiveSteps:
-    """Compares each step with two of half its length, and keeps those two.
-
-    A step may commit its share, τ / end, of the tolerance, so that the sum follows the tolerance.
-    """
+class StableSteps(FixedSteps):
+    """Steps within a scheme's stability limit, halved for as long as ∂f/∂u asks for that."""
 
     def __init__(
-        self,
-        schemes: tuple[Scheme, Scheme],
-        smoother: LinearSolver,
-        tolerance: float,
-        end: float,
-        limit: float,
+        self, scheme: Scheme, limit: float, ceiling: float, end: float, start: State
     ) -> None:
-        self._whole, self._halves = schemes  # each keeps a solver that suits its own step
-        self._smoother = smoother
-        self._tolerance = tolerance
-        self._end = end
-        self._longest = min(end / 2, limit)
-        self.step = min(end / 4, limit)
-        self.scale = 0.0
+        self._rate, self._limit, self._end = SourceRate(scheme.system), limit, end
+        # Two digits, so that the estimate comes out the same on any number of ranks.
+        self._longest = min(float(f"{0.9 * self._stable_step(start, 0):.1e}"), ceiling)
+        self._calm = 0
+        super().__init__(scheme, self._longest, end)
+
+    def _stable_step(self, state: State, wanted: float) -> float:
+        """The squares of the mesh's and the source's frequencies add up."""
+        room = math.sqrt(max(wanted**-2 - self._limit**-2, 0)) if wanted else 0.0
+        rate = self._rate.at(state, harmless=_SOURCE_ANGLE * room)
+        return 1 / math.hypot(1 / self._limit, rate / _SOURCE_ANGLE)
 
     def advance(self, state: State, stop: float) -> State:
+        if not self._scheme.system.load_depends_on_solution:
+            return super().advance(state, stop)
         while self.step > 1e-10 * self._end:
-            count = math.ceil((stop - state.t) / self.step - SLIVER)  # equal steps up to the stop
-            t = stop if count <= 1 else state.t + (stop - state.t) / count
-            tau = t - state.t
-            try:
-                result, excess = self._attempt(state, t)
-            except (NoConvergenceError, NotFiniteError):
-                result, excess = state, math.inf
-            factor = min(max((excess / 0.5 + 1e-30) ** (-1 / self._whole.order), 0.2), 3)
-            if excess <= 1:
-                self.step = min(max(tau * factor, self.step * min(factor, 1)), self._longest)
+            result = super().advance(state, stop)
+            stable = self._stable_step(result, self.step)
+            if math.isnan(stable):
+                raise NotFiniteError("the solution is not finite")
+            if stable >= self.step:
+                self._calm = self._calm + 1 if stable > 2.2 * self.step else 0
+                if self._calm >= _CALM_STEPS and self.step < self._longest:
+                    self.step, self._calm = min(2 * self.step, self._longest), 0
                 return result
-            self.step = tau * factor
+            self.step, self._calm = self.step / 2, 0
         raise StepUnderflowError(
-            f"at t = {state.t:.6g} no step is small enough for time.tolerance. "
-            "Loosen it, or look for data that are singular there."
+            f"at t = {state.t:.6g} the source is too steep in u for any explicit step. "
+            "Use crank-nicolson."
         )
 
-    def _attempt(self, state: State, t: float) -> tuple[State, float]:
-        """The state at t, and its error over the error that is allowed."""
-        tau = t - state.t
-        coarse = _step_to(self._whole, state, t, tau)
-        fine = _step_to(self._halves, self._halves.step(state, tau / 2), t, tau / 2)
-        size = self._norm(fine.u, fine.v)
-        # Waves far too fast for the step are noise of the mesh, and must not hold the step back.
-        system = self._whole.system
-        low_pass = system.mass + tau**2 / 50 * system.stiffness
-        du, dv = (
-            self._smoother.improve(low_pass, system.mass @ difference, 0 * difference, 1e-2)
-            for difference in (fine.u - coarse.u, fine.v - coarse.v)
-        )
-        difference = self._norm(du, dv)
-        if not np.isfinite(size + difference):
-            return fine, math.inf
-        if difference < size:  # even a step that fails tells how large things get
-            self.scale = max(self.scale, size - difference)
-        # The floor lets a step cross a jump in the data.
-        allowed = self._tolerance * max(self.scale, size) * max(tau / self._end, 1e-4)
-        return fine, difference / (2**self._whole.order - 1) / allowed if allowed else 0.0
-
-    def _norm(self, u: Floats, v: Floats) -> float:
-        """The energy norm, with a term that sees a constant u."""
-        system = self._whole.system
-        potential = system.dot(u, (system.stiffness + self._end**-2 * system.mass) @ u)
-        return math.sqrt(abs(potential) + system.dot(v, system.mass @ v))
+    def resume(self, step: float, scale: float, steps: int) -> None:
+        self.step = min(step, self._longest)  # a later end can bring a stronger damping

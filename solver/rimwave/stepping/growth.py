@@ -8,14 +8,14 @@ from scipy.linalg.blas import idamax
 
 from rimwave.equations.system import System
 from rimwave.schemes.state import State
-from rimwave.support.errors import BlowUpError
+from rimwave.support.errors import BlowUpError, ComputationError
 
-_HOPELESS = 1e100
+_HOPELESS = 1e145  # the energy, which is a square, would soon overflow
 
 
 class GrowthWatch:
     def __init__(self, system: System, start: State) -> None:
-        self._system = system
+        self._system, self._is_linear = system, system.is_linear
         self._t = start.t
         self._peak = self._record = self._peak_of(start)
         self._rate = 0.0  # of the peak's logarithm
@@ -30,8 +30,7 @@ class GrowthWatch:
     @property
     def running_away(self) -> bool:
         """Whether the solution is at its largest so far, and growing faster than exponentially."""
-        nonlinear = self._system.load_depends_on_solution
-        return nonlinear and self._peak >= self._record and self._run_up > 0.3
+        return not self._is_linear and self._peak >= self._record and self._run_up > 0.3
 
     def see(self, state: State) -> bool:
         """Take note of a step. False if the solution is beyond saving."""
@@ -52,7 +51,14 @@ class GrowthWatch:
         slopes = system.load_jacobian(state.t, state.u).diagonal() / system.mass.diagonal()
         return system.comm.allreduce(slopes.max(initial=0), MPI.MAX)
 
-    def blow_up(self, last_good: State) -> BlowUpError:
+    def blow_up(self, last_good: State) -> ComputationError:
+        if self._is_linear:
+            return ComputationError(
+                f"near t = {self._t:.6g} the solution outgrows floating-point numbers: |u| has "
+                f"reached {self._peak:.3g}. The problem is linear, so this is no blow-up. If the "
+                "growth stays when time.step is halved, it is the equation's own: end sooner, or "
+                "scale the data down."
+            )
         return BlowUpError(
             f"the solution blows up near t = {self._t:.6g}, where |u| reaches {self._peak:.3g}. "
             f"The last good state is that of t = {last_good.t:.6g}. If that time moves when "

@@ -13,10 +13,15 @@ from rimwave.linear.settings import SolverSettings
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
-from rimwave.stepping.control import AdaptiveSteps, FixedSteps, StepControl
+from rimwave.stepping.control import FixedSteps, StableSteps, StepControl
 from rimwave.stepping.growth import GrowthWatch
+from rimwave.stepping.sources import SourceRate
+from rimwave.stepping.tolerance import AdaptiveSteps
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError, NotFiniteError, RimwaveError
+from rimwave.support.parallel import warn
+
+_STEPS_BETWEEN_CHECKS = 16
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,7 @@ class Stepper:
         self.steps = 0
         self._system, self._time = system, time
         self._solvers: list[LinearSolver] = []
+        self._source_rate: SourceRate | None = None
         self._mass_solver = self._new_solver(settings.for_mass_matrix())
         self._start_from(State(system, self._mass_solver, 0.0, u, v=v))
         try:
@@ -51,7 +57,7 @@ class Stepper:
             if settings.petsc:
                 solver.inverse.try_options()
             self.scheme = kind(system, solver)
-            self._limit = self.scheme.stability_limit(time.end)
+            self.limit = self.scheme.stability_limit(time.end)
             self._control = self._step_control(settings)
         except RimwaveError:
             self.close()
@@ -67,21 +73,42 @@ class Stepper:
         self._watch = GrowthWatch(self._system, state)
 
     def _step_control(self, settings: SolverSettings) -> StepControl:
-        time, limit, kind = self._time, self._limit, type(self.scheme)
+        time, limit, kind = self._time, self.limit, type(self.scheme)
+        ceiling = time.max_step or math.inf
         if time.tolerance:
+            self._mass_solver.aim_at(min(max(1e-4 * time.tolerance, 1e-13), 1e-8))
             schemes = kind(self._system, self._new_solver(settings)), self.scheme
             smoother = self._new_solver(settings.for_error_estimates())
-            return AdaptiveSteps(schemes, smoother, time.tolerance, time.end, 0.9 * limit)
+            return AdaptiveSteps(schemes, smoother, time, min(0.9 * limit, ceiling), self.state)
         if time.step and min(time.step, time.end) > limit:
             raise InputError(
                 f"time.step = {time.step:g} exceeds the stability limit of {kind.__name__}, "
                 f"which is {limit:.4g} on this mesh. Use a smaller step, leave it out to get a "
                 "stable one, or use an implicit scheme such as revised-imex."
             )
-        if not time.step and math.isinf(limit):
+        if time.step:
+            if kind.explicit_in_source and self._system.sources:
+                self._source_rate = SourceRate(self._system)
+            return FixedSteps(self.scheme, time.step, time.end)
+        if math.isinf(limit):
             raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")
-        # Two digits, so that the estimate comes out the same on any number of ranks.
-        return FixedSteps(self.scheme, time.step or float(f"{0.9 * limit:.1e}"), time.end)
+        return StableSteps(self.scheme, limit, ceiling, time.end, self.state)
+
+    def _check_step_against_source(self) -> None:
+        """A bounded source keeps an unstable run from overflowing, so nothing else shows it."""
+        step = min(self.step_size, self._time.end)
+        if self._source_rate is None or self.steps % _STEPS_BETWEEN_CHECKS:
+            return
+        room = 2 * math.sqrt(max(step**-2 - self.limit**-2, 0))
+        if (rate := self._source_rate.at(self.state, harmless=room)) > room:
+            self._source_rate = None
+            warn(
+                self._system.comm,
+                f"time.step = {step:g} may be unstable from t = {self.state.t:.6g}: the scheme is "
+                f"explicit in the source, and ∂f/∂u reaches {rate**2:.3g} for each unit of mass. "
+                f"Use a step below {1 / math.hypot(1 / self.limit, rate):.2g}, time.tolerance, or "
+                "crank-nicolson.",
+            )
 
     @property
     def step_size(self) -> float:
@@ -105,9 +132,7 @@ class Stepper:
 
     def restore(self, u: Floats, v: Floats, progress: Progress) -> None:
         self.steps = progress.steps
-        self._control.scale = progress.scale
-        if progress.step <= self._limit:  # a later end can bring a stronger damping
-            self._control.step = progress.step
+        self._control.resume(progress.step, progress.scale, progress.steps)
         budget = progress.work, progress.dissipated
         self._start_from(State(self._system, self._mass_solver, progress.t, u, *budget, v=v))
 
@@ -116,6 +141,7 @@ class Stepper:
         end = self._time.end
         failure: ComputationError = NotFiniteError("the solution is not finite")
         state = self.state
+        self._check_step_against_source()
         try:
             with np.errstate(all="ignore"):
                 state = self._control.advance(self.state, stop if stop < end * (1 - 1e-11) else end)

@@ -104,7 +104,8 @@ class Study:
             order = math.log2(earlier / error) if earlier and error else None
             size = levels[-1].size / (1 if self._in_time else 2) if levels else _size(simulation)
             seconds = self._comm.bcast(time.monotonic() - started)
-            levels.append(Level(simulation.step_size, size, simulation.dofs, error, order, seconds))
+            step = min(simulation.step_size, case.time.end)  # a longer one is cut to the run
+            levels.append(Level(step, size, simulation.dofs, error, order, seconds))
             after_level(levels)
             coarser = simulation
         return levels

@@ -6,12 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from rimwave.case.model import Case
+from rimwave.checks.dispersion import Cells, highest_frequency
 from rimwave.elements.space import Space
 from rimwave.equations.parts import place_boundaries, place_materials
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
 from rimwave.mesh.quality import Quality, measure, quality
-from rimwave.mesh.xdmf import write_xdmf
+from rimwave.mesh.readers.xdmf import write_xdmf
 from rimwave.output.folder import Folder, claimed, reporting_failure
 from rimwave.output.gather import Gatherer
 from rimwave.output.vtu import write_vtu
@@ -68,9 +69,19 @@ def survey(space: Space) -> Survey:
     )
 
 
+def highest_frequencies(space: Space, case: Case) -> dict[str, float]:
+    """For each material, that which the mesh carries for ten periods without a warning."""
+    found = {}
+    for material in place_materials(case, space):
+        with np.errstate(all="ignore"):
+            census = np.vstack(space.comm.allgather(Cells.of(material).census(None, 0)))
+        if len(census):
+            found[material.key] = highest_frequency(census, space.order, case.mesh.lumped)
+    return found
+
+
 def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) -> Path:
-    """Check the case's groups against the mesh, and write it for rimwave and for ParaView."""
-    place_materials(case, space)
+    """Check the case's walls against the mesh, and write it for rimwave and for ParaView."""
     place_boundaries(case, space)
     gatherer = Gatherer(space)
     mesh = replace(gatherer.mesh, groups=gatherer.groups())

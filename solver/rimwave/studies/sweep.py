@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from rimwave.batch import run_in
-from rimwave.case.model import Case
+from rimwave.case.model import Case, plain
 from rimwave.output.checkpoint import mesh_digest
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY
 from rimwave.output.tables import csv_text
 from rimwave.studies import draw
-from rimwave.support.errors import InputError, RimwaveError
+from rimwave.support.errors import InputError, RimwaveError, StoppedError
 from rimwave.support.interruption import Interruption
 from rimwave.support.parallel import WORLD, Comm, on_root
 
@@ -73,7 +73,7 @@ def _variants(case: Case, over: Mapping[str, Sequence[Any]]) -> list[tuple[Row, 
         )
     variants: list[tuple[Row, Case | InputError]] = []
     for values in combinations:
-        settings = dict(zip(over, values, strict=True))
+        settings = plain(dict(zip(over, values, strict=True)))
         try:
             variants.append((settings, case.with_settings(settings)))
         except InputError as error:
@@ -99,7 +99,8 @@ def _outcome(
                 summary = run_in(folder, case, True, interruption, [], comm).summary
         except RimwaveError as error:
             recorded = on_root(comm, lambda: _summary_in(path))
-            failed = {"status": "failed", "message": str(error)}
+            status = "interrupted" if isinstance(error, StoppedError) else "failed"
+            failed = {"status": status, "message": str(error)}
             summary = recorded if recorded.get("message") == str(error) else failed
     return _row(summary, path.name), kept
 
@@ -107,7 +108,7 @@ def _outcome(
 def _folder_name(settings: Row, case: Case) -> str:
     """Readable, and different for any other problem, so that no stale run is taken for done."""
     content = case.to_dict()
-    content["mesh"] |= {"file": mesh_digest(case), "facet_file": None}
+    content["mesh"] |= {"file": mesh_digest(case, with_companions=True), "facet_file": None}
     digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
     label = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in settings.items())
     return f"{re.sub(r'[^A-Za-z0-9_=.+-]+', '_', label).lstrip('=+-.')[:80]}_{digest[:8]}"

@@ -2,7 +2,8 @@
 
 import difflib
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 INTERRUPTED = 3  # the exit status of a job that stopped early and can be resumed
 LOG = logging.getLogger("rimwave")
@@ -34,6 +35,32 @@ class NotFiniteError(ComputationError):
 
 class OutputError(RimwaveError):
     """Results could not be written."""
+
+
+class StoppedError(RimwaveError):
+    """A signal or the wall time ended the job before its first step."""
+
+    exit_status = INTERRUPTED
+
+
+def point_text(point: Iterable[float]) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
+
+
+@contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """A list that gains each warning of this process, which is still shown as before."""
+    messages: list[str] = []
+
+    def note(record: logging.LogRecord) -> bool:
+        messages.append(record.getMessage())
+        return True
+
+    LOG.addFilter(note)
+    try:
+        yield messages
+    finally:
+        LOG.removeFilter(note)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -8,9 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from rimwave.support.errors import INTERRUPTED
+from rimwave.support.errors import INTERRUPTED, StoppedError
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+_listeners: list["Interruption"] = []
+
+
+def stop_if_asked(activity: str) -> None:
+    """For the long parts of set-up, which have nothing to checkpoint."""
+    if any(listener.requested() for listener in _listeners):
+        raise StoppedError(f"interrupted while {activity}. No step was taken; run it again.")
 
 
 @contextmanager
@@ -39,9 +46,11 @@ class Interruption:
         """`for_good` is for a process that ends with the job, and must keep its exit status."""
         in_main_thread = threading.current_thread() is threading.main_thread()
         previous = {x: signal.signal(x, self._note) for x in _SIGNALS if in_main_thread}
+        _listeners.append(self)
         try:
             yield
         finally:
+            _listeners.remove(self)
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_IGN if for_good else handler or signal.SIG_DFL)
 

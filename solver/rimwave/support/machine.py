@@ -3,10 +3,12 @@
 import errno
 import fcntl
 import os
+import resource
 import shutil
 import sys
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,6 +19,8 @@ _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCI
 
 def launcher_variable() -> str | None:
     """The variable, if any, which says that a launcher started this process among several."""
+    if "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3))):
+        return None  # the shell of `srun --pty` has a launcher's variables, and is alone
     return next((x for x in _LAUNCHER_SIZES if os.environ.get(x, "") not in ("", "0", "1")), None)
 
 
@@ -38,6 +42,22 @@ def memory_limit() -> int:
         with suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(file.read_text()))
     return min(limits)
+
+
+@cache
+def address_space_left() -> int:
+    """What this process can count on under `ulimit -v` or `-d`.
+
+    It is a third of what is left, as libraries reserve more than they use, and crash at the limit.
+    """
+    left = sys.maxsize
+    for kind, column in ((resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            with suppress(OSError):
+                pages = int(Path("/proc/self/statm").read_text().split()[column])
+                limit -= pages * resource.getpagesize()
+            left = min(left, max(limit, 0) // 3)
+    return left
 
 
 def _cgroup_limit_files() -> list[Path]:

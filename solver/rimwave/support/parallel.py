@@ -1,5 +1,6 @@
 """Keeps the ranks in step when one of them fails."""
 
+import math
 import os
 import sys
 import time
@@ -7,15 +8,21 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import TracebackType
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import LOG, InputError, RimwaveError
-from rimwave.support.machine import launcher_variable, memory_limit, mpi_launcher
+from rimwave.support.machine import (
+    address_space_left,
+    launcher_variable,
+    memory_limit,
+    mpi_launcher,
+)
 
 type Comm = MPI.Intracomm
 
@@ -53,9 +60,38 @@ def total(comm: Comm, values: ArrayLike) -> Floats:
     return result
 
 
+def gathered(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
+    """All ranks' rows on rank 0, and none on the others. Unlike a pickle, they may pass 2 GiB."""
+    if comm.size == 1:
+        return rows
+    counts = comm.allgather(len(rows))
+    whole = np.empty((sum(counts) * (comm.rank == 0), *rows.shape[1:]), rows.dtype)
+    with _row_type(rows) as row:
+        comm.Gatherv([np.ascontiguousarray(rows), len(rows), row], [whole, counts, row])
+    return whole
+
+
+def scattered(comm: Comm, whole: NDArray[Any], count: int) -> NDArray[Any]:
+    """The inverse of `gathered`. Each rank gets its own `count` of rows."""
+    rows = np.empty((count, *whole.shape[1:]), whole.dtype)
+    with _row_type(rows) as row:
+        comm.Scatterv([np.ascontiguousarray(whole), comm.allgather(count), row], [rows, count, row])
+    return rows
+
+
+@contextmanager
+def _row_type(rows: NDArray[Any]) -> Iterator[MPI.Datatype]:
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()
+
+
 def total_memory(comm: Comm) -> int:
     """The bytes on all the nodes of a job."""
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), memory_limit()))).values())
+    nodes = sum(dict(comm.allgather((MPI.Get_processor_name(), memory_limit()))).values())
+    return min(nodes, comm.size * min(comm.allgather(address_space_left())))
 
 
 def warn(comm: Comm, message: str) -> None:

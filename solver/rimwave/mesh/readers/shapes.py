@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rimwave.case.tables import Mesh
-from rimwave.mesh.gmsh_files import mesh_script
-from rimwave.mesh.plain import PlainMesh
+from rimwave.mesh.readers.meshing import Meshed, Request
+from rimwave.mesh.readers.scripts import mesh_shape
 from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
 from rimwave.support.errors import InputError
 from rimwave.support.shipped_files import shape_script
@@ -25,13 +25,20 @@ class Shape:
     constants: dict[str, float]
     cell_count: float  # an estimate, before refinement
 
-    def mesh(self) -> PlainMesh:
+    @property
+    def is_quick(self) -> bool:
+        """Whether Gmsh is done within seconds, so that nobody will want to interrupt it."""
+        dimension = CELL_DIMENSION[self.cell]
+        nodes = ((self.settings.order or 2) * 2**self.settings.refine) ** dimension
+        return self.cell_count * (8 + nodes) < 2e6
+
+    def mesh(self) -> Meshed:
         settings = self.settings
         script = shape_script(str(settings.shape))
-        unit = mesh_script(script, settings.order, settings.refine, constants=self.constants)
+        made = mesh_shape(script, Request(None, settings.order, settings.refine), self.constants)
         origin = np.zeros(3)
         origin[: len(settings.origin or [])] = settings.origin or []
-        return replace(unit, nodes=origin + self.scale * unit.nodes)
+        return made._replace(mesh=replace(made.mesh, nodes=origin + self.scale * made.mesh.nodes))
 
 
 def shape_of(settings: Mesh) -> Shape:

@@ -7,6 +7,7 @@ import gmsh
 import numpy as np
 
 from rimwave.mesh.plain import PlainGroup, PlainMesh
+from rimwave.mesh.readers.splitting import as_tetrahedra, halved
 from rimwave.mesh.reference import MAX_ORDER, ReferenceCell
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import LOG, InputError
@@ -33,7 +34,13 @@ def physical_groups() -> Memberships:
     }
 
 
+def group_names() -> dict[tuple[int, int], str]:
+    """Without the blanks that some formats pad them with."""
+    return {x: gmsh.model.getPhysicalName(*x).strip() for x in gmsh.model.getPhysicalGroups()}
+
+
 def extract(memberships: Memberships, names: dict[tuple[int, int], str]) -> PlainMesh:
+    """Of the entities that `memberships` lists."""
     dimension = next((d for d in (3, 2) if len(gmsh.model.mesh.getElementTypes(d))), None)
     if dimension is None:
         raise InputError(
@@ -48,14 +55,15 @@ def extract(memberships: Memberships, names: dict[tuple[int, int], str]) -> Plai
         return [
             (gmsh_type, np.searchsorted(tags, members).reshape(len(ids), -1), memberships[entity])
             for entity in gmsh.model.getEntities(of_dimension)
+            if entity in memberships
             for gmsh_type, ids, members in zip(*gmsh.model.mesh.getElements(*entity), strict=True)
         ]
 
-    blocks = [
-        _Block(gmsh_type, cell_of(gmsh_type), members, numbers)
-        for gmsh_type, members, numbers in elements(dimension)
-    ]
-    nodes = _complete(blocks, nodes)
+    given = elements(dimension)
+    blocks = [_Block(kind, cell_of(kind), members, numbers) for kind, members, numbers in given]
+    families = {_family(block.gmsh_type) for block in blocks}
+    is_split = dimension == 3 and families not in ({"tetrahedron"}, {"hexahedron"})
+    nodes = _split(blocks, nodes, families) if is_split else _complete(blocks, nodes)
     cell = _make_uniform(blocks)
 
     corners = defaultdict(list)
@@ -64,9 +72,10 @@ def extract(memberships: Memberships, names: dict[tuple[int, int], str]) -> Plai
             corners[dimension, number].append(block.nodes[:, : cell.vertex_count])
     facet = cell.facet
     for gmsh_type, members, numbers in elements(dimension - 1):
-        if gmsh.model.mesh.getElementProperties(gmsh_type)[5] == facet.vertex_count:
-            for number in numbers:
-                corners[dimension - 1, number].append(members[:, : facet.vertex_count])
+        vertices = members[:, : gmsh.model.mesh.getElementProperties(gmsh_type)[5]]
+        vertices = halved(vertices) if is_split and vertices.shape[1] == 4 else vertices
+        for number in numbers if vertices.shape[1] == facet.vertex_count else []:
+            corners[dimension - 1, number].append(vertices)
 
     cells = _distinct(np.concatenate([block.nodes for block in blocks]), cell.vertex_count)
     used = np.zeros(len(nodes), dtype=bool)
@@ -87,9 +96,14 @@ def _distinct(elements: Indices, vertex_count: int | None = None) -> Indices:
     return elements[np.sort(order[is_first])]
 
 
+def _family(gmsh_type: int) -> str:
+    return str(gmsh.model.mesh.getElementProperties(gmsh_type)[0].split()[0].lower())
+
+
 def cell_of(gmsh_type: int) -> ReferenceCell:
+    """The cell that elements of this type become."""
     description, _, order, *_ = gmsh.model.mesh.getElementProperties(gmsh_type)
-    name = description.split()[0].lower()
+    name = "tetrahedron" if _family(gmsh_type) in ("prism", "pyramid") else _family(gmsh_type)
     if name not in _CELL_NAMES:
         raise InputError(
             f"it has cells of type '{description}'. Mesh it with tetrahedra or hexahedra alone."
@@ -97,6 +111,16 @@ def cell_of(gmsh_type: int) -> ReferenceCell:
     if order > MAX_ORDER:
         raise InputError(f"its cells have order {order}. Save it at order {MAX_ORDER} or less.")
     return ReferenceCell(name, order)
+
+
+def _split(blocks: list[_Block], nodes: Floats, families: set[str]) -> Floats:
+    cell = ReferenceCell("tetrahedron", max(block.cell.order for block in blocks))
+    kinds = ", ".join(sorted(families))
+    LOG.warning(f"The mesh has cells of these kinds: {kinds}. All are split into tetrahedra.")
+    cells, nodes = as_tetrahedra([(x.gmsh_type, x.nodes) for x in blocks], nodes, cell)
+    for block, members in zip(blocks, cells, strict=True):
+        block.cell, block.nodes = cell, members
+    return nodes
 
 
 def _complete(blocks: list[_Block], nodes: Floats) -> Floats:

@@ -1,0 +1,16 @@
+"""Says, before the first step, where the answer cannot be trusted."""
+
+import numpy as np
+
+from rimwave.checks.cells import warn_of_small_cells
+from rimwave.checks.effect import warn_of_idle_data
+from rimwave.checks.resolution import warn_of_coarseness
+from rimwave.equations.problem import Problem
+from rimwave.stepping.stepper import Stepper
+
+
+def warn_of_doubts(problem: Problem, stepper: Stepper) -> None:
+    with np.errstate(all="ignore"):
+        warn_of_idle_data(problem)
+        warn_of_coarseness(problem, stepper)
+        warn_of_small_cells(problem, stepper)

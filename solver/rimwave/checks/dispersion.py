@@ -1,0 +1,98 @@
+"""The error that a mesh makes in a wave."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from rimwave.case.tables import Bulk
+from rimwave.elements.data import Datum
+from rimwave.elements.space import as_variables
+from rimwave.equations.parts import Placed
+from rimwave.formula.calculus import derivative
+from rimwave.formula.expression import ZERO, Expression, substitute
+from rimwave.formula.parser import SOLUTION
+from rimwave.support.arrays import Floats
+
+ALARM = 0.08  # the predicted relative error at which rimwave speaks
+LOST = math.sqrt(2)  # the error of a wave whose phase is lost
+_BINS = 16  # to an octave
+
+
+def shape_error(angle: Floats, order: int) -> Floats:
+    """Of interpolating a wave whose phase advances by `angle` across a cell."""
+    double_factorial = math.prod(range(1, 2 * order + 2, 2))
+    return 1.4 * (angle / 2) ** (order + 1) / double_factorial / math.sqrt(2 * order + 3)
+
+
+def speed_error(angle: Floats, order: int, lumped: bool) -> Floats:
+    """Ainsworth's leading term (Phil. Trans. R. Soc. A 362, 2004), eased to fit coarse meshes."""
+    constant = (math.factorial(order) / math.factorial(2 * order)) ** 2 / (4 * order + 2)
+    leading = constant * angle ** (2 * order) / (order**0.3 if lumped else 1)
+    return leading / (1 + (angle / (order + 2)) ** 2)
+
+
+def points_needed(order: int, periods: float, lumped: bool = False) -> float:
+    """The nodes to a wavelength below which a wave that lasts so long raises the alarm."""
+    angles = np.geomspace(1e-3, 20, 4000)
+    drift = 2 * np.pi * periods * speed_error(angles, order, lumped)
+    return float(
+        2 * np.pi * order / np.interp(ALARM, np.hypot(drift, shape_error(angles, order)), angles)
+    )
+
+
+@dataclass(frozen=True)
+class Cells:
+    """This rank's cells of one material, as a wave sees them."""
+
+    key: str
+    centres: Floats
+    sizes: Floats
+    speeds: Floats
+    pitches: Floats  # the squared frequency of a uniform motion, from spring and source
+
+    @classmethod
+    def of(cls, material: Placed[Bulk]) -> Self:
+        cell, bulk = material.region.cell, material.settings
+        corners = material.region.cell_coordinates(vertices_only=True)
+        edges = np.array(
+            [np.linalg.norm(corners[:, a] - corners[:, b], axis=1) for a, b in cell.edges]
+        )
+        centres = corners.mean(axis=1)
+
+        def values(formula: Expression) -> Floats:
+            return np.nan_to_num(
+                Datum("", formula, as_variables(centres))(t=0.0), posinf=0, neginf=0
+            )
+
+        slope = substitute(derivative(bulk.source.expression, "u"), dict.fromkeys(SOLUTION, ZERO))
+        speeds = np.sqrt(values(bulk.stiffness.expression / bulk.mass.expression))
+        pitches = values((bulk.spring.expression - slope) / bulk.mass.expression)
+        # A simplex has more nodes than a box with edges as long, and so acts as a smaller one.
+        sizes = (
+            0.85 ** (cell.dimension - 1) * edges.mean(axis=0)
+            if cell.is_simplex
+            else edges.max(axis=0)
+        )
+        return cls(material.key, centres, sizes, np.where(speeds > 0, speeds, np.inf), pitches)
+
+    def census(self, centre: Floats | None, reach: float) -> Floats:
+        """Rows of a time to cross a cell, the stay of a wave in such cells, and their size."""
+        near = np.isfinite(self.speeds)
+        if centre is not None:
+            near &= np.linalg.norm(self.centres - centre, axis=1) <= reach + self.sizes
+        crossings = self.sizes[near] / self.speeds[near]
+        bins, which = np.unique(np.rint(_BINS * np.log2(crossings)), return_inverse=True)
+        stays = np.bincount(which, crossings ** self.centres.shape[1])
+        sizes = np.bincount(which, self.sizes[near]) / np.bincount(which)
+        return np.column_stack([2 ** (bins / _BINS), stays, sizes])
+
+
+def highest_frequency(census: Floats, order: int, lumped: bool) -> float:
+    """That of the wave which these cells carry for ten periods before the alarm."""
+    crossings, stays, _ = census.T
+    typical = crossings.max() * np.average(
+        (crossings / crossings.max()) ** (2 * order), weights=stays
+    ) ** (0.5 / order)
+    return float(order / points_needed(order, 10, lumped) / typical)

@@ -1,0 +1,77 @@
+"""Finds data that cannot do what the case seems to want of them."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rimwave.case.values import Formula
+from rimwave.elements.data import Datum
+from rimwave.elements.space import Points, as_variables
+from rimwave.equations.problem import Problem
+from rimwave.formula.expression import ZERO
+from rimwave.formula.intervals import enclosures
+from rimwave.formula.parser import SOLUTION
+from rimwave.support.arrays import Floats
+from rimwave.support.parallel import total, warn
+
+
+def warn_of_idle_data(problem: Problem) -> None:
+    comm, layout, case = problem.space.comm, problem.layout, problem.case
+    is_free: Floats = np.ones(layout.size)
+    is_free[problem.system.fixed] = 0
+    is_free = problem.nodal(is_free)[0]
+    for source, weights in zip(case.point_source, problem.point_weights, strict=True):
+        free, whole = total(comm, [(abs(weights) @ is_free).sum(), abs(weights).sum()])
+        if free < 1e-3 * whole:
+            key = source.signal.key.removesuffix(".signal")
+            warn(
+                comm,
+                f"{key} has no effect: it lies on a Dirichlet boundary, which fixes u there. "
+                "Move it inside, or give the signal as that boundary's value.",
+            )
+        else:
+            _warn_if_silent(problem, source.signal, {"x": np.zeros(1)})
+    if case.exact and case.exact.manufacture:
+        return
+    for part in [*problem.materials, *problem.boundaries]:
+        given = getattr(part.settings, "source", None)
+        if given and given.expression.variables and not given.expression.variables & SOLUTION:
+            _warn_if_silent(problem, given, part.region.points)
+    _warn_of_initial_data(problem)
+
+
+def _warn_if_silent(problem: Problem, source: Formula, points: Points) -> None:
+    comm, end = problem.space.comm, problem.case.time.end
+    box = {name: (x, x) for name, x in points.items()} | {"t": (np.float64(0), np.float64(end))}
+    bounds = enclosures(source.expression, box)[source.expression]
+    heard = len(points["x"]) and any(np.any(~(np.abs(x) < 1e-100)) for x in bounds)
+    if not comm.allreduce(bool(heard), MPI.LOR) and source.expression is not ZERO:
+        warn(
+            comm,
+            f"{source.key} has no effect: it is 0 at every node, from t = 0 to {end:g}. Check its "
+            "place and time, and that the mesh is fine enough to see it.",
+        )
+
+
+def _warn_of_initial_data(problem: Problem) -> None:
+    system, comm = problem.system, problem.space.comm
+    points = as_variables(problem.space.whole.coordinates)
+    for order, given in enumerate((problem.case.initial.u, problem.case.initial.v)):
+        if not given or given.expression is ZERO:
+            continue
+        values = problem.vector(Datum(given.key, given.expression, points)(t=0.0))
+        gaps = values[system.fixed] - system.prescribed(0.0, order)
+        height, gap = (max(comm.allgather(np.abs(x).max(initial=0))) for x in (values, gaps))
+        if not height:
+            warn(
+                comm,
+                f"{given.key} has no effect: it is 0 at every node. Check its place, and that the "
+                "mesh is fine enough to see it.",
+            )
+        elif gap > 0.1 * height and order == 0:
+            warn(
+                comm,
+                f"{given.key} differs by up to {gap:.3g} from the Dirichlet value, which overrules "
+                "it. No mesh resolves that jump, and the energy grows with refinement. Make the "
+                "two agree on the boundary.",
+            )
