@@ -8,7 +8,8 @@ from pydantic.fields import FieldInfo
 from rimwave import Case
 from rimwave.case.model import case_schema
 from rimwave.case.spelling import models_in, words_in
-from rimwave.case.tables import REPEATED, Table
+from rimwave.case.tables import REPEATED
+from rimwave.keys.table import Table
 
 DOCS = Path(__file__).parents[1] / "docs"
 MARKER = "<!-- written by scripts/case_reference.py -->"

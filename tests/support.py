@@ -40,6 +40,10 @@ def solved(case, **options):
         return simulation.run()
 
 
+def dense(operator):
+    return np.array([operator @ column for column in np.eye(operator.layout.size)]).T
+
+
 def orders(errors):
     return np.log2(np.array(errors[:-1]) / errors[1:])
 
@@ -94,7 +98,7 @@ def on_ranks(count, function, *arguments):
             check=True,
             timeout=400,
             stdin=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": str(TESTS)},
+            env=os.environ | {"PYTHONPATH": f"{TESTS}:{ROOT}/scripts"},
         )
         return pickle.loads(exchange.read_bytes())
 

@@ -17,6 +17,7 @@ from peers import petsc_ts
 from rimwave import Case, Simulation
 from rimwave.linear.matrices import assemble, empty_matrix
 from rimwave.schemes.revised_imex import RevisedImex
+from rimwave.simulation import engine_of
 from rimwave.support.shipped_files import shipped_cases
 
 WORLD = MPI.COMM_WORLD
@@ -116,7 +117,7 @@ def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
                 u, v = state.u, state.v
             seconds = time.perf_counter() - started
         setups = earlier.scheme.solver.inverse.setups
-        error = earlier._problem.error(end, u, v)
+        error = engine_of(earlier).problem.error(end, u, v)
         results.append(
             {"seconds": seconds, "error": error, "steps": earlier.steps, "setups": setups}
         )

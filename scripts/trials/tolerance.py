@@ -2,8 +2,8 @@
 
 Usage: python scripts/trials/tolerance.py [FIRST LAST]
 
-Each draw is a mode or a pulse in a strip, at a random scale of time, length and height. The truth is
-the exact solution in time of the same M and K, by their eigenvectors. The error is in the energy
+Each draw is a mode or a pulse in a strip, at a random scale of time, length and height. The truth
+is the exact solution in time of the same M and K, by their eigenvectors. The error is in the energy
 norm at the end, over the solution's peak.
 """
 
@@ -71,7 +71,8 @@ def trial(seed: int, most_periods: float = 1000, steps: float = 1500) -> Outcome
         {
             "mesh": {"shape": "rectangle", "cell": "quadrilateral", "order": 2}
             | {"lengths": [length, length / 2], "size": length / 2, "lumped": seed % 2 == 0},
-            "bulk": {"stiffness": (2 * length / period) ** 2, "source": signal if "source" in kind else 0},
+            "bulk": {"stiffness": (2 * length / period) ** 2}
+            | {"source": signal if "source" in kind else 0},
             "initial": {"u": 0 if "source" in kind else shape},
             "time": {"end": end, "tolerance": tolerance, "scheme": scheme, "order": max(order, 4)},
         }

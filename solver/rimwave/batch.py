@@ -14,7 +14,7 @@ from rimwave.output.recorder import Recorder
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import read_columns
 from rimwave.schemes.scheme import Scheme
-from rimwave.simulation import Observer, Simulation
+from rimwave.simulation import Observer, Simulation, engine_of
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import BlowUpError, RimwaveError, collecting_warnings
 from rimwave.support.interruption import Interruption
@@ -68,9 +68,8 @@ def run_in(
         collecting_warnings() as warnings,
         Simulation(case, scheme=scheme, comm=comm) as simulation,
     ):
-        recorder = Recorder(
-            simulation._problem, simulation._probes, simulation._stepper, folder, stored
-        )
+        engine = engine_of(simulation)
+        recorder = Recorder(engine.problem, engine.probes, engine.stepper, folder, stored)
         stepping_from = time.monotonic()
         failure = None
         try:

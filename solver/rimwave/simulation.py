@@ -4,20 +4,10 @@ from collections.abc import Callable, Iterable
 from types import TracebackType
 from typing import Any, Self
 
-import numpy as np
-
 from rimwave.case.model import Case
-from rimwave.checks import warn_of_doubts
-from rimwave.equations.problem import Problem
-from rimwave.linear.settings import SolverSettings
-from rimwave.mesh.build import build_domain
-from rimwave.mesh.domain import Domain
-from rimwave.output.probes import Probes
-from rimwave.output.schedule import Schedule
-from rimwave.schemes import scheme_for
+from rimwave.engine import Engine
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
-from rimwave.stepping.stepper import Stepper
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError, RimwaveError
 from rimwave.support.parallel import (
@@ -34,7 +24,7 @@ class Simulation:
     """A case, assembled and ready to step. It writes no files; `rimwave.run` does.
 
     Under MPI every rank makes the same calls and reads the same attributes, in the same order.
-    Each name without an underscore is a promise to users. The others are for rimwave's own modules.
+    Each name without an underscore is a promise to users.
     """
 
     def __init__(
@@ -51,29 +41,15 @@ class Simulation:
             end_all_ranks_on_uncaught_exception()
         self.case = case
         self.comm = comm
-        domain = (like and like._domain_for(case, comm)) or build_domain(case, comm)
-        self._problem: Problem = Problem(case, domain)
-        self.system = self._problem.system
-        self._probes = Probes(self._problem, case.probes)
-        u, v = self._problem.initial_values()
-        self.system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist())
-
-        self._stops = _stops(case)
-        kind = scheme or scheme_for(case.time)
-        settings = SolverSettings.of(case, domain.dimension, kind.solves_per_step)
-        self._stepper = Stepper(self.system, kind, case.time, settings, u, v)
-        self.scheme = self._stepper.scheme
-        warn_of_doubts(self._problem, self._stepper)
-
-    def _domain_for(self, case: Case, comm: Comm) -> Domain | None:
-        fits = comm == self.comm and case.to_dict()["mesh"] == self.case.to_dict()["mesh"]
-        return self._problem.space.domain if fits else None
+        self._engine: Engine = Engine(case, scheme, comm, engine_of(like) if like else None)
+        self._problem, self._stepper = self._engine.problem, self._engine.stepper
+        self.system, self.scheme = self._problem.system, self._stepper.scheme
 
     def step(self) -> None:
         """Take one step. After a failure the state is the last good one."""
         if self.finished:
             raise InputError(f"the simulation has reached time.end = {self.t:g}. Set a later end.")
-        self._stepper.step(stop=min(schedule.after(self.t) for schedule in self._stops))
+        self._engine.step()
 
     def run(self, observers: Iterable[Observer] = ()) -> Self:
         """Step to the end, calling each observer with the simulation after every step."""
@@ -120,7 +96,7 @@ class Simulation:
 
     @property
     def probes(self) -> dict[str, dict[str, float]]:
-        return self._probes.values(self.state.u, self.state.v)
+        return self._engine.probes.values(self.state.u, self.state.v)
 
     @property
     def points(self) -> Floats:
@@ -139,7 +115,7 @@ class Simulation:
         if name not in ("u", "v", "w", "w_t"):
             raise InputError(f"there is no field {name!r}. Choose from: u, v, w, w_t.")
         vector = self.state.u if name in ("u", "w") else self.state.v
-        return self._problem.nodal(vector)[name.startswith("w")]
+        return self._problem.nodal(vector, "w" if name.startswith("w") else "u")
 
     def close(self) -> None:
         """Free the PETSc solvers, on all ranks together. The results stay readable."""
@@ -156,10 +132,6 @@ class Simulation:
             self.close()
 
 
-def _stops(case: Case) -> list[Schedule]:
-    """The times on which a step must end."""
-    output = case.output
-    stops = [Schedule(output.fields_every, output.fields_at)]
-    if case.time.tolerance:
-        stops += [Schedule(output.history_every), Schedule(output.checkpoint_every)]
-    return stops
+def engine_of(simulation: Simulation) -> Engine:
+    """For rimwave's own modules. It is no attribute, as each of those is a promise to users."""
+    return simulation._engine  # noqa: SLF001

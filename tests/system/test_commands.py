@@ -10,11 +10,10 @@ from pathlib import Path
 import pytest
 
 from meshing import TWO_MATERIALS, write_msh
-from rimwave import ComputationError, InputError
+from rimwave import Simulation
 from rimwave.output.tables import read_columns, read_rows
-from rimwave.studies.expectations import Convergence, Level
 from rimwave.support.shipped_files import shipped_cases
-from support import COARSE, COMMAND, ROOT, flags, rimwave, summary_in
+from support import COARSE, COMMAND, ROOT, flags, rimwave, shipped, summary_in
 
 QUICK = [ROOT / "configs/example1.toml", *flags(COARSE)]
 
@@ -128,31 +127,6 @@ def test_converge_tables_and_expectations():
     assert "is stored" in done.stderr
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_stored_table_may_come_from_an_editor(encoding):
-    study = Convergence([Level(0.1, 0.5, 9, 4e-2, None, 1), Level(0.05, 0.5, 9, 1e-2, 2, 1)])
-    table = Path("stored.csv")
-    table.write_bytes("step,size,error\r\n0.1,0.5,0.04\r\n\r\n0.05,0.5,0.0102".encode(encoding))
-    study.expect_errors(table)
-    with pytest.raises(ComputationError, match=r"at step 0\.05 .* 1\.0200e-02 is stored"):
-        study.expect_errors(table, tolerance=0.01)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("", "needs columns"),
-        ("step;size;error\n0,1;0,5;0,04\n", "with commas between"),
-        ("step,size,error\n0.2,0.5,0.04\n", "no error for step 0.1 and size 0.5"),
-        ("step,size,error\n0.1,0.5,\n", "no error for step 0.1 and size 0.5"),
-    ],
-)
-def test_a_stored_table_that_cannot_be_compared_is_refused(text, message):
-    Path("stored.csv").write_text(text)
-    with pytest.raises(InputError, match=message):
-        Convergence([Level(0.1, 0.5, 9, 4e-2, None, 1)]).expect_errors("stored.csv")
-
-
 def test_a_sweep_goes_on_past_failures_and_skips_what_is_done():
     over = ["--over", "parameters.eta=-2,1", "--over", "bulk.mass=-1,1", "-o", "sweep"]
     assert "2 of 4 runs failed" in rimwave("sweep", *QUICK, *over, expect=1).stderr
@@ -188,7 +162,9 @@ def test_mesh_lists_groups_and_writes_a_mesh_that_runs(ranks):
 
 
 @pytest.mark.parametrize("name", sorted(shipped_cases().keys() - {"example1", "example2"}))
-def test_shipped_cases_run_and_balance_their_energy(name):
+def test_shipped_cases_run_and_balance_their_energy(name, caplog):
+    with Simulation(shipped(name)):
+        assert not caplog.records
     end = {"room": 0.02, "sine-gordon": 2.5}.get(name, 0.6)
     rimwave("run", shipped_cases()[name], "--set", f"time.end={end}", "-o", "out")
     history = read_columns(Path("out/history.csv"))

@@ -273,7 +273,7 @@ BAD_FILES = {
     "cut off": lambda: cut_off(write_msh(SQUARE), 0.8),
     "cut off,": lambda: cut_off(write_msh(SQUARE, binary=True), 0.5),
     r"does not begin with \$MeshFormat": lambda: write_geo(SQUARE, "script.msh"),
-    "not a known kind": lambda: write_geo("", "mesh.stl"),
+    "not a known kind": lambda: write_geo("", "mesh.obj"),
     "not an XDMF mesh": lambda: write_geo("<Xdmf><Dom", "mesh.xdmf"),
     "Gmsh reports": lambda: write_geo("Point(1) = {0, 0"),
     "Gmsh reports .*9": lambda: write_msh2(CORNERS, [(2, 0, 1, 2, 9)]),
@@ -283,7 +283,10 @@ BAD_FILES = {
     r"folded .* near \(4.33333, 0.333333\)": folded,
     "or flat": lambda: write_msh2([(0, 0), (1, 0), (2, 0)], [(2, 0, 1, 2, 3)]),
     "not finite": lambda: write_msh2([(0, 0), (1, 0), ("nan", 1)], [(2, 0, 1, 2, 3)]),
-    "Prism": lambda: write_msh(SQUARE + "Extrude{0, 0, 1}{Surface{1}; Layers{1}; Recombine;}"),
+    r"tangled: .* near \(0.5, 0\)": lambda: write_msh2(CORNERS, [(2, 0, 1, 2, 3), (2, 0, 2, 1, 4)]),
+    "not closed": lambda: write_msh(SQUARE, "open.stl"),
+    "status 3 before it gave a mesh": lambda: write_geo(SQUARE + "Exit 3;"),
+    "crashed": lambda: write_geo(SQUARE + 'SystemCall "kill -SEGV $PPID";'),
 }
 
 

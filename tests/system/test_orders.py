@@ -165,14 +165,3 @@ def test_the_error_follows_the_tolerance(order):
         result = solved(shipped("example1", settings | time))
         assert tolerance / 10 < result.error < 10 * tolerance
         assert result.scheme.solver.inverse.setups <= 6
-
-
-def test_chosen_steps_do_not_jump_over_a_pulse():
-    case = case_of(
-        bulk={"source": "exp(-((t - 7.3)/0.01)^2)/(0.01*sqrt(pi))"},
-        time={"end": 10, "tolerance": 1e-6, "scheme": "gauss"},
-        probes={"centre": [0, 0]},
-    )
-    result = solved(case)
-    assert result.probes["centre"] == pytest.approx({"u": 2.7, "v": 1}, rel=1e-5)
-    assert result.steps < 200

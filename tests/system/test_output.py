@@ -11,7 +11,6 @@ from vtkmodules.vtkCommonCore import reference
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from rimwave import InputError, plot, run, sweep
-from rimwave.pictures.series import decay_rate, spectrum
 from support import case_of, on_ranks
 
 EXACT = {"u": "(1 + t)*sin(x + 2*y - z)", "w": "(1 - t)*cos(x - y)", "manufacture": True}
@@ -149,12 +148,3 @@ def test_pictures(mesh, kind, extra):
 def test_plot_needs_results():
     with pytest.raises(InputError, match="holds no results"):
         plot(".")
-
-
-def test_fits_and_spectra():
-    t = np.linspace(0.1, 20, 2000)
-    assert decay_rate(t, 3 * t**-1.5, power_law=True)[0] == pytest.approx(-1.5)
-    assert decay_rate(t, np.exp(-0.2 * t), power_law=False)[0] == pytest.approx(-0.2)
-    frequencies, amplitudes = spectrum(t, 4 + 0.5 * np.sin(2 * np.pi * 3.3 * t))
-    peak = amplitudes.argmax()
-    assert (frequencies[peak], amplitudes[peak]) == pytest.approx((3.3, 0.5), rel=5e-3)

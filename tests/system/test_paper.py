@@ -9,6 +9,7 @@ from paper.authors import ERRORS, TARGET
 from paper.runs import END, Experiment, Laboratory, Run, Size
 from peers import petsc_ts
 from rimwave import Simulation
+from rimwave.simulation import engine_of
 from support import orders, shipped
 
 SMALL = Size(order=4, divisions={"coarse": 6})
@@ -49,5 +50,5 @@ def test_petsc_ts_is_second_order_on_our_matrices(peer):
     for step in (0.02, 0.01):
         settings = {"mesh.size": 0.3, "mesh.order": 4, "time.step": step}
         with Simulation(shipped("example1", settings)) as simulation:
-            errors.append(simulation._problem.error(END, *peer(simulation)))
+            errors.append(engine_of(simulation).problem.error(END, *peer(simulation)))
     assert orders(errors) == pytest.approx([2], abs=0.1)

@@ -7,7 +7,7 @@ from operator import attrgetter
 import pytest
 
 import rimwave
-from rimwave.case.tables import Table
+from rimwave.keys.table import Table
 from support import ROOT, case_of, solved
 
 # Arguments after "*" are passed by name, and those with "=" have a default.

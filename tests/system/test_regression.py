@@ -8,8 +8,8 @@ import dataclasses
 import pytest
 
 from rimwave import ComputationError, converge
-from rimwave.equations.builder import Builder
 from rimwave.equations.system import System
+from rimwave.equations.weak_form import WeakForm
 from rimwave.formula.expression import ZERO
 from rimwave.stepping.control import FixedSteps
 from support import case_of, on_ranks
@@ -116,30 +116,29 @@ def test_orders_hold(scheme, ranks):
 
 @pytest.mark.parametrize("both", [False, True])
 def test_a_flipped_coupling_sign_is_caught(both, monkeypatch):
-    original = Builder.add_damping
+    original = WeakForm.damping
 
-    def flipped(self, region, key, factor, test, trial):
-        flip = test != trial and (both or test == self.w)
-        original(self, region, key, -factor if flip else factor, test, trial)
+    def flipped(self, factor, test, trial):
+        if test != trial and (both or test == "w"):
+            factor = dataclasses.replace(factor, expression=-factor.expression)
+        original(self, factor, test, trial)
 
-    monkeypatch.setattr(Builder, "add_damping", flipped)
+    monkeypatch.setattr(WeakForm, "damping", flipped)
     with pytest.raises(ComputationError, match="short of"):
         in_space("revised-imex", "acoustic", DAMPINGS[0])
 
 
 @pytest.mark.parametrize("kind", ["kinetic", "acoustic"])
 def test_a_dropped_surface_stiffness_is_caught(kind, monkeypatch):
-    original = Builder.add_medium
+    original = WeakForm.medium
 
-    def slack(self, part, *arguments, **options):
-        if part.key == "boundary":
-            none = dataclasses.replace(part.settings.stiffness, expression=ZERO)
-            part = dataclasses.replace(
-                part, settings=part.settings.model_copy(update={"stiffness": none})
-            )
-        original(self, part, *arguments, **options)
+    def slack(self, medium, *arguments, **options):
+        if self.key == "boundary":
+            none = dataclasses.replace(medium.stiffness, expression=ZERO)
+            medium = medium.model_copy(update={"stiffness": none})
+        original(self, medium, *arguments, **options)
 
-    monkeypatch.setattr(Builder, "add_medium", slack)
+    monkeypatch.setattr(WeakForm, "medium", slack)
     with pytest.raises(ComputationError, match="short of"):
         in_space("revised-imex", kind, DAMPINGS[0])
 

@@ -1,7 +1,5 @@
 """The Python interface, bad data, and the linear solvers."""
 
-from dataclasses import replace
-
 import dolfinx
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ import ufl
 from meshing import TWO_MATERIALS, write_geo
 from rimwave import InputError, Simulation
 from rimwave.elements.forms import Assembler
-from rimwave.linear.choice import Choice, CostModel
 from support import COARSE, case_of, shipped, solved
 
 
@@ -114,13 +111,6 @@ def test_large_steps_get_a_factor_and_small_ones_do_not():
         return solved(case).scheme.solver.inverse.method
 
     assert [method(0.002), method(0.5)] == ["krylov", "direct"]
-
-
-def test_the_choice_heeds_memory():
-    model = CostModel(500_000, 14_000_000, dimension=3, symmetric=True, memory=10**12)
-    slow = {"method": "krylov", "solves": 10, "cost": 3000, "digits": 8, "exact": True}
-    assert Choice(1e4).review(model, **slow) == "direct"
-    assert Choice(1e4).review(replace(model, memory=8 * 10**9), **slow) == "multigrid"
 
 
 def test_petsc_options_are_passed_on(caplog):

@@ -1,58 +1,66 @@
-"""The exchange of values at unknowns that several ranks hold."""
+"""The exchange of values at unknowns that several ranks hold, by PETSc's star forest."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from rimwave.support.arrays import Indices
 from rimwave.support.parallel import Comm
 
 
-class Link(NamedTuple):
-    """What this rank has in common with a neighbour, in an order on which both agree."""
+class Halo:
+    """In an array of `size` entries, the `ghosts` are copies of entries at `places` on `owners`.
 
-    rank: int
-    shared: Indices  # ours, and ghosts there
-    ghosts: Indices  # theirs, and ghosts here
+    It outlives a closed simulation, so petsc4py's deferred collection destroys it.
+    """
 
-
-class Halo(NamedTuple):
-    comm: Comm
-    links: list[Link]
+    def __init__(
+        self, comm: Comm, size: int, ghosts: Indices, owners: Indices, places: Indices
+    ) -> None:
+        self.comm, self.ghosts, self.owners = comm, ghosts, owners
+        self.is_empty: bool = not comm.allreduce(len(ghosts))
+        if not self.is_empty:
+            remote = np.column_stack([owners, places]).astype(PETSc.IntType)
+            self._forest = PETSc.SF().create(comm)
+            self._forest.setGraph(size, ghosts.astype(PETSc.IntType), remote.ravel())
+            self._forest.setUp()
 
     @classmethod
     def of(cls, index_map: Any, comm: Comm) -> Self:
-        ghosts = [np.flatnonzero(index_map.owners == rank) for rank in range(comm.size)]
-        wanted = comm.alltoall([index_map.ghosts[which] for which in ghosts])
-        links = [
-            Link(rank, wanted[rank] - index_map.local_range[0], ghosts[rank] + index_map.size_local)
-            for rank in range(comm.size)
-            if len(wanted[rank]) or len(ghosts[rank])
-        ]
-        return cls(comm, links)
+        """That of a DOLFINx numbering."""
+        owned, owners = index_map.size_local, np.array(index_map.owners, dtype=int)
+        firsts = np.array(comm.allgather(index_map.local_range[0]))
+        ghosts = owned + np.arange(len(owners))
+        return cls(comm, owned + len(owners), ghosts, owners, index_map.ghosts - firsts[owners])
 
     def update(self, local: NDArray[Any]) -> None:
         """Copy the owners' values to the ghosts."""
-        for ghosts, values in self._exchange(local, self.links):
-            local[ghosts] = values
+        if not self.is_empty:
+            arguments = _unit(local), local, local, MPI.REPLACE
+            self._forest.bcastBegin(*arguments)
+            self._forest.bcastEnd(*arguments)
 
-    def accumulate(self, local: NDArray[Any], combine: np.ufunc = np.add) -> None:
+    def accumulate(self, local: NDArray[Any], combine: MPI.Op = MPI.SUM) -> None:
         """Combine the ghosts' values into the owners'."""
-        backwards = [(rank, ghosts, shared) for rank, shared, ghosts in self.links]
-        for shared, values in self._exchange(local, backwards):
-            local[shared] = combine(local[shared], values)
+        if not self.is_empty:
+            arguments = _unit(local), local, local, combine
+            self._forest.reduceBegin(*arguments)
+            self._forest.reduceEnd(*arguments)
 
-    def agree(self, local: NDArray[Any], combine: np.ufunc) -> None:
-        self.accumulate(local, combine)
-        self.update(local)
+    def anywhere(self, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """The entries that any rank has marked."""
+        counts = marked.astype(np.int32)
+        self.accumulate(counts)
+        self.update(counts)
+        return counts > 0
 
-    def _exchange(self, local: NDArray[Any], routes: list[Any]) -> list[tuple[Indices, Any]]:
-        requests, arrivals = [], []
-        for rank, sent, received in routes:
-            arrivals.append((received, np.empty(len(received), dtype=local.dtype)))
-            requests += [self.comm.Irecv(arrivals[-1][1], rank), self.comm.Isend(local[sent], rank)]
-        MPI.Request.Waitall(requests)
-        return arrivals
+
+def _unit(local: NDArray[Any]) -> MPI.Datatype:
+    return _UNITS[local.dtype.name]
+
+
+_UNITS = {"float64": MPI.DOUBLE, "int64": MPI.INT64_T, "int32": MPI.INT}

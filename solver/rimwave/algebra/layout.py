@@ -1,68 +1,112 @@
 """Where each unknown sits in a vector."""
 
-from collections.abc import Callable
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
 
-from rimwave.algebra.halo import Halo, Link
+from rimwave.algebra.halo import Halo
 from rimwave.support.arrays import Floats, Indices, Mask
 
 type Selection = Indices | slice
-type Field = Callable[[Selection], Selection]  # from the mesh's nodes to places in a local vector
+
+_MOST_SPARES = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """The unknowns of one name. Called with nodes, it gives their places in a local vector."""
+
+    name: str
+    nodes: Selection  # at which it has an unknown, in rising order
+    places: Selection  # of those
+
+    def __call__(self, nodes: Selection) -> Selection:
+        if isinstance(nodes, slice):
+            return self.places
+        if isinstance(self.places, slice):
+            return nodes + self.places.start
+        return self.places[
+            nodes if isinstance(self.nodes, slice) else self.nodes.searchsorted(nodes)
+        ]
 
 
 class Layout:
-    """A vector holds this rank's own unknowns: w on the acoustic walls, then u.
+    """A vector holds this rank's own unknowns: those of the `extra` fields, then u at each node.
 
-    A local vector has the ghosts as well: [ghost w | own w | own u | ghost u]. In this order both
-    the rank's own unknowns and DOLFINx's array for u are slices of it.
+    A local vector has the ghosts as well: [ghost extra | own extra | own u | ghost u]. In this
+    order both the rank's own unknowns and DOLFINx's array for u are slices of it.
     """
 
-    def __init__(self, node_halo: Halo, owned_nodes: int, on_wall: Mask) -> None:
+    def __init__(self, node_halo: Halo, node_count: int, extra: Mapping[str, Mask]) -> None:
+        """`extra` marks the nodes of each further field, alike on all ranks that hold them."""
         self.comm = node_halo.comm
-        wall_nodes = np.flatnonzero(on_wall)
-        is_ghost = wall_nodes >= owned_nodes
-        self.wall_nodes = np.r_[wall_nodes[is_ghost], wall_nodes[~is_ghost]]
-        self._u_start = len(wall_nodes)
-        self._w_places = np.full(len(on_wall), -1)
-        self._w_places[self.wall_nodes] = np.arange(len(wall_nodes))
+        is_ghost = np.zeros(node_count, dtype=bool)
+        is_ghost[node_halo.ghosts] = True
+        ghost_start, own_start = 0, sum(int((x & is_ghost).sum()) for x in extra.values())
+        first_own, self.fields = own_start, dict[str, Field]()
+        for name, marked in extra.items():
+            nodes = np.flatnonzero(marked)
+            ghostly = is_ghost[nodes]
+            places = np.where(
+                ghostly, ghost_start + np.cumsum(ghostly), own_start + np.cumsum(~ghostly)
+            )
+            self.fields[name] = Field(name, nodes, places - 1)
+            ghost_start, own_start = ghost_start + ghostly.sum(), own_start + (~ghostly).sum()
+        own_start, own_nodes = int(own_start), node_count - len(node_halo.ghosts)
+        self.u = self.fields["u"] = Field("u", slice(None), slice(own_start, None))
 
-        self.local_size = self._u_start + len(on_wall)
-        self.owned = slice(int(is_ghost.sum()), self._u_start + owned_nodes)
+        self.local_size = own_start + node_count
+        self.owned = slice(first_own, own_start + own_nodes)
         self.size = self.owned.stop - self.owned.start
+        self.extra_size = own_start - first_own  # of its own unknowns, those that are not u
         self.global_size: int = self.comm.allreduce(self.size)
-
-        def both_fields(nodes: Indices) -> Indices:
-            return np.r_[nodes + self._u_start, self._w_places[nodes[on_wall[nodes]]]]
-
-        links = [
-            Link(x.rank, both_fields(x.shared), both_fields(x.ghosts)) for x in node_halo.links
-        ]
-        self.halo = Halo(self.comm, links)
+        self.halo = self._halo_from(node_halo, node_count)
+        self._spares: list[Floats] = []
         self._roomy: WeakValueDictionary[int, Floats] = WeakValueDictionary()
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
 
-    def u(self, nodes: Selection) -> Selection:
-        return slice(self._u_start, None) if isinstance(nodes, slice) else nodes + self._u_start
+    def _halo_from(self, node_halo: Halo, node_count: int) -> Halo:
+        routes = []
+        for field in self.fields.values():
+            places = np.full(node_count, -1)
+            places[field.nodes] = np.arange(self.local_size)[field.places]
+            here = places[node_halo.ghosts]
+            node_halo.update(places)
+            routes.append(
+                np.array([here, node_halo.owners, places[node_halo.ghosts]])[:, here >= 0]
+            )
+        return Halo(self.comm, self.local_size, *np.hstack(routes))
 
-    def w(self, nodes: Selection) -> Selection:
-        return self._w_places[nodes]
+    def new_local(self) -> Floats:
+        """Memory that is fresh costs a page fault in each pass, so what is unused is used again."""
+        for spare in self._spares:
+            if sys.getrefcount(spare) == _UNUSED:
+                spare.flags.writeable = True
+                return spare
+        fresh = np.empty(self.local_size)
+        self._spares = [*self._spares[-_MOST_SPARES:], fresh]
+        return fresh
 
     def new_vector(self) -> Floats:
         """With room for its ghosts around it, so that `with_ghosts` need not copy it."""
-        vector = np.empty(self.local_size)[self.owned]
-        self._roomy[id(vector)] = vector
+        vector = self.new_local()[self.owned]
+        if not self.halo.is_empty:
+            self._roomy[id(vector)] = vector
         return vector
 
     def with_ghosts(self, vector: Floats) -> Floats:
-        if not self.halo.links:
+        if self.halo.is_empty:
             return vector
         if vector.base is not None and self._roomy.get(id(vector)) is vector:
             self.halo.update(vector.base)
             return vector.base
-        local = np.empty(self.local_size, dtype=vector.dtype)
+        local = (
+            self.new_local() if vector.dtype == float else np.empty(self.local_size, vector.dtype)
+        )
         local[self.owned] = vector
         self.halo.update(local)
         return local
@@ -86,3 +130,12 @@ class Layout:
         if self._remembered and self._remembered[0] is vector:
             return self._remembered[1:]
         return self.with_ghosts(vector), {}
+
+
+def _references_to_unused() -> int:
+    for spare in [np.empty(0)]:
+        return sys.getrefcount(spare)
+    raise AssertionError
+
+
+_UNUSED = _references_to_unused()

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePath
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, PrivateAttr, ValidationError, model_validator
@@ -12,12 +12,19 @@ from pydantic_core import ErrorDetails
 from rimwave.case import tables
 from rimwave.case.settings import apply_settings
 from rimwave.case.spelling import canonical, entry_paths
-from rimwave.case.tables import Point, Table, key
 from rimwave.case.text import read_tables
-from rimwave.case.values import Formula, read_parameters
+from rimwave.keys.table import Bulk, Point, Table, key
+from rimwave.keys.values import Formula, read_parameters
 from rimwave.support.errors import InputError
+from rimwave.walls import Boundary
 
 CASE_FORMAT = 1
+
+
+class _Origin(NamedTuple):
+    written: dict[str, Any]
+    folder: Path
+    name: str
 
 
 class Case(Table):
@@ -26,8 +33,8 @@ class Case(Table):
     format: int = key(CASE_FORMAT, "The version of the case format.", ge=1)
     parameters: dict[str, float | str] = key({}, "Names for numbers or formulas.")
     mesh: tables.Mesh
-    bulk: list[tables.Bulk] = key([{}], "The materials.", min_length=1)
-    boundary: list[Annotated[tables.Boundary, Field(discriminator="type")]] = key(
+    bulk: list[Bulk] = key([{}], "The materials.", min_length=1)
+    boundary: list[Annotated[Boundary, Field(discriminator="type")]] = key(
         [], "The boundary conditions."
     )
     point_source: list[tables.PointSource] = key([], "Sources at points.")
@@ -38,9 +45,7 @@ class Case(Table):
     output: tables.Output = key({}, "What to write.")
     solver: tables.Solver = key({}, "The linear solves.")
 
-    _written: dict[str, Any] = PrivateAttr(default_factory=dict)
-    _folder: Path = PrivateAttr(default_factory=Path.cwd)
-    _name: str = PrivateAttr("case")
+    _origin: _Origin = PrivateAttr(default_factory=lambda: _Origin({}, Path.cwd(), "case"))
 
     @model_validator(mode="after")
     def _output_is_bounded(self) -> Self:
@@ -54,7 +59,7 @@ class Case(Table):
     @property
     def name(self) -> str:
         """That of its file, which names its results."""
-        return self._name
+        return self._origin.name
 
     @classmethod
     def load(cls, path: str | Path, settings: Mapping[str, Any] | None = None) -> Self:
@@ -87,8 +92,9 @@ class Case(Table):
         except ValidationError as error:
             messages = {_path(found, written): _cause(found) for found in error.errors()}
             raise InputError("\n".join(map(": ".join, messages.items()))) from None
-        case._written, case._folder = written, Path(folder).absolute()
-        case._name = re.sub(r"[/\\\0]|^\.*$", "_", name)
+        case._origin = _Origin(
+            written, Path(folder).absolute(), re.sub(r"[/\\\0]|^\.*$", "_", name)
+        )
         for path, value in leaves(case):
             if isinstance(value, Formula):
                 value.key = path
@@ -96,7 +102,8 @@ class Case(Table):
 
     def with_settings(self, settings: Mapping[str, Any]) -> Self:
         """A copy with changes such as `{"time.step": 0.01}`. A value of None removes a key."""
-        return self.from_dict(self._written, settings, folder=self._folder, name=self._name)
+        written, folder, name = self._origin
+        return self.from_dict(written, settings, folder=folder, name=name)
 
     def to_dict(self) -> dict[str, Any]:
         """The case with its defaults filled in and its paths absolute."""
@@ -120,7 +127,7 @@ def plain(value: Any) -> Any:
 
 def path_to(case: Case, name: str) -> Path:
     """Find a file that the case names, with Windows separators and letter case forgiven."""
-    path = case._folder
+    path = case._origin.folder
     for step in Path(name.strip().replace("\\", "/")).parts:
         if not (path / step).exists() and path.is_dir():
             alike = [x.name for x in path.iterdir() if x.name.lower() == step.lower()]

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator, Mapping
 from typing import Any, Literal, get_args, get_origin
 
-from rimwave.case.tables import Table
+from rimwave.keys.table import Table
 from rimwave.support.errors import InputError, suggest
 
 

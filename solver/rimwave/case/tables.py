@@ -1,46 +1,31 @@
 """The tables of a case file. The JSON Schema and the manual's list of keys come from here."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    StrictInt,
-    StrictStr,
-    WithJsonSchema,
     model_validator,
 )
 
-from rimwave.case.values import (
-    CONSTANT,
-    NUMBER_OR_TEXT,
+from rimwave.keys.table import Point, Positive, Table, Whole, key
+from rimwave.keys.values import (
     Number,
     OfSpace,
     OfSpaceTime,
     OfTime,
-    Source,
-    WallSource,
 )
 
-
-def _listed(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-_GROUP = {"type": ["string", "integer"]}
-Groups = Annotated[
-    list[StrictStr | StrictInt],
-    Field(min_length=1),
-    BeforeValidator(_listed),
-    WithJsonSchema({"anyOf": [_GROUP, {"type": "array", "items": _GROUP}]}),
-]
-Positive = Annotated[float, Field(gt=0), CONSTANT, NUMBER_OR_TEXT]
-Whole = Annotated[int, CONSTANT, WithJsonSchema({"type": ["integer", "string"]})]
-Point = Annotated[list[Number], Field(min_length=2, max_length=3)]
-Drift = Annotated[list[OfSpaceTime], Field(min_length=2, max_length=3)]
-SchemeName = Literal["revised-imex", "vanilla-imex", "crank-nicolson", "rk4", "gauss", "leapfrog"]
+SCHEMES = {  # each has a file of this name in schemes/; true if it finds a step of its own
+    "revised-imex": False,
+    "vanilla-imex": False,
+    "crank-nicolson": False,
+    "rk4": True,
+    "gauss": False,
+    "leapfrog": True,
+}
+if TYPE_CHECKING:
+    SchemeName = str
+else:
+    SchemeName = Literal[*SCHEMES]
 
 REPEATED = ("bulk", "boundary", "point_source")  # the tables of which there may be several
 SHAPE_KEYS = {
@@ -51,16 +36,6 @@ SHAPE_KEYS = {
     "box": ("lengths", "origin"),
 }
 DIMENSION_KEYS = {key for keys in SHAPE_KEYS.values() for key in keys}
-
-
-def key(default: Any, description: str, **limits: Any) -> Any:
-    return Field(default=default, description=description, **limits)
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", frozen=True, validate_default=True, arbitrary_types_allowed=True
-    )
 
 
 class Mesh(Table):
@@ -100,70 +75,6 @@ class Mesh(Table):
         return self
 
 
-class Part(Table):
-    on: Groups | None = key(None, "Group names or numbers. Default: all that no other names.")
-
-
-class Medium(Part):
-    """The coefficients that the bulk and the dynamic boundaries have in common."""
-
-    mass: OfSpace = key(1.0, "ρ or μ, the factor of the acceleration.")
-    stiffness: OfSpace = key(1.0, "c or c_Γ, the squared wave speed when the mass is 1.")
-    spring: OfSpace = key(0.0, "k, the factor of the displacement.")
-    damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
-    drift: Drift | None = key(None, "β, one formula for each direction.")
-    source: Source = key(0.0, "f(t, x, u).")
-
-
-class Bulk(Medium):
-    """ρ u_tt + (α + β·∇) u_t − ∇·(c ∇u) + k u = f"""
-
-
-class Kinetic(Medium):
-    """μ u_tt + (α + β·∇_Γ) u_t − ∇_Γ·(c_Γ ∇_Γ u) + k u + c ∂_ν u = f"""
-
-    type: Literal["kinetic"]
-
-
-class Acoustic(Medium):
-    """μ w_tt + (α + β·∇_Γ) w_t − ∇_Γ·(c_Γ ∇_Γ w) + k w + c u_t = f, and ∂_ν u = w_t"""
-
-    type: Literal["acoustic"]
-    source: WallSource = key(0.0, "f(t, x, u, w).")
-
-
-class Dirichlet(Part):
-    """u = value"""
-
-    type: Literal["dirichlet"]
-    value: OfSpaceTime = key(0.0, "u(t, x).")
-
-
-class Neumann(Part):
-    """c ∂_ν u = f"""
-
-    type: Literal["neumann"]
-    source: Source = key(0.0, "f(t, x, u).")
-
-
-class Robin(Part):
-    """α u_t + k u + c ∂_ν u = f"""
-
-    type: Literal["robin"]
-    spring: OfSpace = key(0.0, "k, the factor of the displacement.")
-    damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
-    source: Source = key(0.0, "f(t, x, u).")
-
-
-class Absorbing(Part):
-    """√(ρ c) u_t + c ∂_ν u = 0"""
-
-    type: Literal["absorbing"]
-
-
-Boundary = Kinetic | Acoustic | Dirichlet | Neumann | Robin | Absorbing
-
-
 class PointSource(Table):
     """Adds signal(t) δ(x − at) to the bulk's source."""
 
@@ -194,7 +105,9 @@ class Time(Table):
     """The interval from 0 to `end`, and how to cross it."""
 
     end: Positive = key(..., "The final time.")
-    step: Positive | None = key(None, "The step τ. rk4 and leapfrog find a stable one without it.")
+    step: Positive | None = key(
+        None, "The step τ. The explicit schemes find a stable one without it."
+    )
     tolerance: Positive | None = key(
         None, "In place of step: the final error of time stepping, relative to the solution."
     )
@@ -209,7 +122,7 @@ class Time(Table):
     def _one_way_to_step(self) -> Self:
         if self.step and self.tolerance:
             raise ValueError("give either 'step' or 'tolerance', not both")
-        if not (self.step or self.tolerance or self.scheme in ("rk4", "leapfrog")):
+        if not (self.step or self.tolerance or SCHEMES[self.scheme]):
             raise ValueError(f"{self.scheme} needs a 'step' or a 'tolerance'. Add one")
         for name in ("step", "max_step"):
             if self.end > 1e9 * (getattr(self, name) or self.end):

@@ -18,7 +18,7 @@ def warn_of_small_cells(problem: Problem, stepper: Stepper) -> None:
     system, space = problem.system, problem.space
     squares = np.abs(system.stiffness.diagonal()) / system.mass.diagonal()
     squares[system.fixed] = 0
-    rates = np.sqrt(problem.nodal(squares)[0])
+    rates = np.sqrt(problem.nodal(squares))
     by_cell = rates[space.whole.cell_unknowns].max(axis=1)
     worst: tuple[float, list[float]] = 0.0, []
     if len(by_cell):

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from rimwave.case.tables import Bulk
 from rimwave.elements.data import Datum
 from rimwave.elements.space import as_variables
 from rimwave.equations.parts import Placed
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import ZERO, Expression, substitute
 from rimwave.formula.parser import SOLUTION
+from rimwave.keys.table import Bulk
 from rimwave.support.arrays import Floats
 
 ALARM = 0.08  # the predicted relative error at which rimwave speaks

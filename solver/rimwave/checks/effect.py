@@ -4,13 +4,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rimwave.case.values import Formula
 from rimwave.elements.data import Datum
 from rimwave.elements.space import Points, as_variables
 from rimwave.equations.problem import Problem
 from rimwave.formula.expression import ZERO
 from rimwave.formula.intervals import enclosures
 from rimwave.formula.parser import SOLUTION
+from rimwave.keys.values import Formula
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import total, warn
 
@@ -19,7 +19,7 @@ def warn_of_idle_data(problem: Problem) -> None:
     comm, layout, case = problem.space.comm, problem.layout, problem.case
     is_free: Floats = np.ones(layout.size)
     is_free[problem.system.fixed] = 0
-    is_free = problem.nodal(is_free)[0]
+    is_free = problem.nodal(is_free)
     for source, weights in zip(case.point_source, problem.point_weights, strict=True):
         free, whole = total(comm, [(abs(weights) @ is_free).sum(), abs(weights).sum()])
         if free < 1e-3 * whole:
@@ -59,7 +59,7 @@ def _warn_of_initial_data(problem: Problem) -> None:
     for order, given in enumerate((problem.case.initial.u, problem.case.initial.v)):
         if not given or given.expression is ZERO:
             continue
-        values = problem.vector(Datum(given.key, given.expression, points)(t=0.0))
+        values = problem.vector(u=Datum(given.key, given.expression, points)(t=0.0))
         gaps = values[system.fixed] - system.prescribed(0.0, order)
         height, gap = (max(comm.allgather(np.abs(x).max(initial=0))) for x in (values, gaps))
         if not height:

@@ -70,7 +70,7 @@ class Forecast:
     def _longest_life(self) -> float:
         """Until the damping has taken a wave away. It may have to cross the domain to meet that."""
         system, end = self._problem.system, self._case.time.end
-        ones = self._problem.vector(np.ones(self._problem.space.owned))
+        ones = self._problem.vector(u=np.ones(self._problem.space.whole.size))
         losses = [system.dot(ones, system.damping(x * end) @ ones) for x in (0.1, 0.5)]
         decay = min(losses) / 2 / system.dot(ones, system.mass @ ones)
         corners = [
@@ -107,7 +107,9 @@ class Forecast:
             * (waves.in_time * step) ** scheme.order
         )
         error = _overall(drift * np.hypot(waves.in_time * waves.lifetimes, 2), waves)
-        return max(error, _sampling_error(waves, step / max(scheme.order // 2, 1)))
+        return max(
+            error, _sampling_error(waves, step / max(scheme.order // 2, 1), self._case.time.end)
+        )
 
     def _too_coarse(self, waves: Waves, census: Floats, error: float) -> str:
         shape, lag = self._by_cell(waves, census, 1)
@@ -129,7 +131,7 @@ class Forecast:
 
     def _too_long(self, waves: Waves, error: float) -> str:
         frequency = _upper_frequency(waves.in_time, waves.powers)
-        if waves.signal and _sampling_error(waves, self._step) >= error:
+        if waves.signal and _sampling_error(waves, self._step, self._case.time.end) > 0.9 * error:
             frequency = _upper_frequency(waves.signal.frequencies, waves.signal.powers)
         scale = _scale_that_does(lambda x: self._in_time(waves, x))
         return (
@@ -144,17 +146,19 @@ def _overall(errors: Floats, waves: Waves) -> float:
     return math.sqrt(np.average(np.minimum(errors, LOST) ** 2, weights=waves.powers))
 
 
-def _sampling_error(waves: Waves, step: float) -> float:
+def _sampling_error(waves: Waves, step: float, end: float) -> float:
     """In the impulse that a signal gives, which steps may miss or count twice."""
     if waves.signal is None or step < 4 * np.diff(waves.signal.times[:2])[0]:
         return 0.0
     times, values = waves.signal.times, waves.signal.values
     values = values[np.abs(values).sum(axis=1).argmax()]
-    seen = step * np.arange(math.floor(times[0] / step), math.ceil(times[-1] / step) + 1)
-    samples = np.interp(seen, times, values, left=0, right=0)
-    true = np.cumsum(values) * (times[1] - times[0])
-    given = step * (np.cumsum(samples) - samples / 2)
-    return min(abs(given[-1] - true[-1]) / np.abs(true).max(), LOST)
+    spacing = times[1] - times[0]
+    first, last = math.floor(times[0] / step), math.ceil(times[-1] / step)
+    seen = np.minimum(step * np.arange(first, last + 1), end)
+    heard = (times[0] - spacing < seen) & (seen < times[-1] + spacing)
+    given = np.trapezoid(np.interp(seen, times, values) * heard, seen)
+    true = np.cumsum(values) * spacing
+    return float(min(abs(given - true[-1]) / np.abs(true).max(), LOST))
 
 
 def _upper_frequency(frequencies: Floats, powers: Floats) -> float:

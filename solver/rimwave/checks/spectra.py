@@ -14,7 +14,7 @@ from rimwave.support.arrays import Floats
 from rimwave.support.parallel import Comm, total
 
 _MOST_CELLS = 1500  # on each rank
-_MOST_SAMPLES = 2**20
+_MOST_SAMPLES = 2**19
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _TO_LEGENDRE = (np.polynomial.legendre.legvander(_NODES, 15) * _WEIGHTS[:, None] / 2) * np.sqrt(
     2 * np.arange(16) + 1
@@ -116,10 +116,12 @@ def signal_spectrum(datum: Datum, comm: Comm, end: float) -> Signal | None:
     times = start + (stop - start) * (np.arange(count) + 0.5) / count
     spread = {name: np.repeat(x[:, None], count, axis=1) for name, x in points.items()}
     values = np.nan_to_num(Evaluator(datum.expression, spread)(t=times), posinf=0, neginf=0)
-    # What the run's end cuts off is no jump.
-    values = values * np.sin(np.pi / 2 * np.minimum((end - times) / (0.3 * (stop - start)), 1)) ** 2
     if not np.abs(values).max(initial=0):
         return None
-    size, spacing = 2 ** (2 * count).bit_length(), (stop - start) / count
-    powers = (np.abs(spacing * np.fft.rfft(values, size)) ** 2).sum(axis=0)
+    whole = values
+    if stop == end:  # what the run's end cuts off is no jump, so let it die away smoothly
+        fading = np.cos(np.pi / 2 * np.arange(count) / count) ** 2
+        whole = np.hstack([values, (2 * values[:, -1:] - values[:, ::-1]) * fading])
+    size, spacing = 2 ** (3 * count).bit_length(), (stop - start) / count
+    powers = (np.abs(spacing * np.fft.rfft(whole, size)) ** 2).sum(axis=0)
     return Signal(2 * np.pi * np.fft.rfftfreq(size, spacing), powers, times, values)

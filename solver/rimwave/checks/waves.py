@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rimwave.case.tables import Dirichlet
 from rimwave.checks.dispersion import Cells
 from rimwave.checks.spectra import Shape, Signal, shape_spectrum, signal_spectrum
 from rimwave.elements.data import Datum
@@ -13,6 +12,7 @@ from rimwave.equations.problem import Problem
 from rimwave.formula.expression import ZERO, substitute
 from rimwave.formula.parser import SOLUTION
 from rimwave.support.arrays import Floats
+from rimwave.walls.dirichlet import Dirichlet
 
 _BANDS = 400  # into which a signal's spectrum is pooled
 
@@ -78,7 +78,7 @@ def _oblique(shape: Shape) -> Floats:
 def _stiff(shape: Shape, least: float) -> Floats:
     """The frequencies that resist a push. A wave seems slow along an edge that it meets head on."""
     own, powers = _oblique(shape), shape.powers + 1e-300
-    typical = np.average(own[1:] ** 2, weights=powers[1:]) ** 0.5
+    typical = float(np.average(own[1:] ** 2, weights=powers[1:])) ** 0.5
     return np.maximum(own, max(0.8 * typical, least))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 
@@ -10,11 +9,10 @@ from rimwave.elements.space import Points
 from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import Expression
 from rimwave.formula.timeline import Timeline, signals_in, telling_points, timeline
+from rimwave.keys.values import Sign
 from rimwave.support.arrays import Floats, Mask
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm
-
-type Sign = Literal["any", "positive", "zero or positive"]
 
 _timeline_in_t = lru_cache(maxsize=64)(timeline)
 _WRONG: dict[Sign, Callable[[Floats], Mask]] = {

@@ -99,7 +99,7 @@ class Space:
         function_space = _lagrange_space(domain.mesh, domain.cell)
         self.whole = Region(self.comm, domain.cell, function_space, slice(None))
         self.owned: int = function_space.dofmap.index_map.size_local
-        self.halo = Halo.of(function_space.dofmap.index_map, domain.mesh.comm)
+        self.halo = Halo.of(function_space.dofmap.index_map, self.comm)
 
     def region(self, dimension: int, entities: Indices) -> Region:
         domain, cell = self.domain, self.domain.cell
@@ -123,5 +123,4 @@ class Space:
         marked = np.zeros(self.whole.size, dtype=bool)
         for region in regions:
             marked[region.nodes] = True
-        self.halo.agree(marked, np.logical_or)
-        return marked
+        return self.halo.anywhere(marked)

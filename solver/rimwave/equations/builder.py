@@ -8,9 +8,7 @@ import numpy as np
 
 from rimwave.algebra.layout import Field, Layout
 from rimwave.algebra.operator import Block, Operator
-from rimwave.case.tables import Bulk, Medium, Part
-from rimwave.case.values import Formula
-from rimwave.elements.data import Datum, Sign
+from rimwave.elements.data import Datum
 from rimwave.elements.forms import (
     Assembler,
     Integrand,
@@ -22,32 +20,21 @@ from rimwave.elements.forms import (
 )
 from rimwave.elements.space import Region, Space, as_variables
 from rimwave.equations import terms
-from rimwave.equations.parts import Placed
 from rimwave.equations.system import System
 from rimwave.formula.calculus import separate
-from rimwave.formula.expression import ONE, ZERO, Expression, substitute
+from rimwave.formula.expression import ONE, ZERO, Expression
+from rimwave.formula.parser import SOLUTION
+from rimwave.keys.values import Formula, Sign
 from rimwave.support.arrays import Floats, Indices
-from rimwave.support.errors import InputError
 from rimwave.support.parallel import together
 
 type Components = Sequence[Expression]  # a scalar, and then the components of a vector
 
 
 class Builder:
-    def __init__(
-        self,
-        space: Space,
-        layout: Layout,
-        materials: list[Placed[Bulk]],
-        lumped: bool,
-        manufactured: dict[str, Expression],
-    ) -> None:
+    def __init__(self, space: Space, layout: Layout, lumped: bool) -> None:
         self.space = space
-        self.u: Field = layout.u
-        self.w: Field = layout.w
-        self.manufactured = manufactured  # the solution to force, by field; usually empty
         self._layout = layout
-        self._materials = materials
         self._lumped = lumped
         self._mass = self._stiffness = Operator(layout)
         self._damping: list[terms.DampingTerm] = []
@@ -60,53 +47,51 @@ class Builder:
     def system(self) -> System:
         return System(self._mass, self._stiffness, self._damping, self._loads, self._prescribed)
 
-    def add_medium(self, part: Placed[Medium], field: Field, mass: Sign, stiffness: Sign) -> None:
-        """m f_tt + (α + β·∇) f_t − ∇·(c ∇f) + k f = source, for a field f on a region."""
-        medium, region = part.settings, part.region
-        self._mass += self._constant(region, product, medium.mass, field, mass)
-        self._stiffness += self._constant(region, diffusion, medium.stiffness, field, stiffness)
-        self.add_spring(region, medium.spring, field)
-        self.add_damping(region, medium.damping.key, medium.damping.expression, field, field)
-        if medium.drift:
-            dimension = self.space.domain.dimension
-            drift = [component.expression for component in medium.drift]
-            if len(drift) < dimension or any(x is not ZERO for x in drift[dimension:]):
-                raise InputError(f"{part.key}.drift: give {dimension} components, as the mesh has.")
-            components = [ZERO, *drift[:dimension]]
-            self._add_varying(region, advection, f"{part.key}.drift", components, field, field)
-        self.add_source(region, medium.source, field)
+    def add_mass(self, region: Region, factor: Formula, field: str, sign: Sign) -> None:
+        self._mass += self._constant(region, product, factor, self._layout.fields[field], sign)
 
-    def add_spring(self, region: Region, spring: Formula, field: Field) -> None:
-        self._stiffness += self._constant(region, product, spring, field, "any")
+    def add_stiffness(
+        self, region: Region, integrand: Integrand, factor: Formula, field: str, sign: Sign
+    ) -> None:
+        self._stiffness += self._constant(
+            region, integrand, factor, self._layout.fields[field], sign
+        )
 
     def add_damping(
-        self, region: Region, key: str, factor: Expression, test: Field, trial: Field
+        self,
+        region: Region,
+        integrand: Integrand,
+        key: str,
+        components: Components,
+        test: str,
+        trial: str,
     ) -> None:
-        self._add_varying(region, product, key, [factor], test, trial)
+        fields = self._layout.fields
+        self._add_varying(region, integrand, key, components, fields[test], fields[trial])
 
-    def add_source(self, region: Region, source: Formula, field: Field) -> None:
+    def add_source(self, region: Region, key: str, expression: Expression, name: str) -> None:
         """A source, from its values at the region's own nodes, so that it may jump at the edge."""
-        expression = source.expression
-        if self.manufactured:
-            expression -= substitute(expression, self.manufactured)
+        field = self._layout.fields[name]
         if expression is ZERO:
             return
         products, (rest,) = _by_factor([expression])
         mass = self._block(region, product, [1.0], field, field)[0]
         for factor, (shape,) in products.items():
             with together(region.comm):
-                values = Datum(source.key, shape, region.points).checked()
+                values = Datum(key, shape, region.points).checked()
             self._loads.append(
-                terms.ScaledVector(Datum(source.key, factor), mass.rows, mass.product(values))
+                terms.ScaledVector(Datum(key, factor), mass.rows, mass.product(values))
             )
         if rest is not ZERO:
-            fields = {"u": self.u(region.nodes), "w": self.w(region.nodes)}
-            self._loads.append(terms.NodalSource(source.key, rest, region.points, mass, fields))
+            fields = {
+                x: self._layout.fields[x](region.nodes) for x in sorted(rest.variables & SOLUTION)
+            }
+            self._loads.append(terms.NodalSource(key, rest, region.points, mass, fields))
 
-    def add_integral(self, region: Region, key: str, components: Components, field: Field) -> None:
+    def add_integral(self, region: Region, key: str, components: Components, field: str) -> None:
         """The load ∫ scalar φ + vector·∇φ, by quadrature."""
         products, rest = _by_factor(components)
-        assembler, rows = self._assembler(region), field(region.nodes)
+        assembler, rows = self._assembler(region), self._layout.fields[field](region.nodes)
         for factor, shapes in products.items():
             values = assembler.vector(self._values(region, diffusion, key, shapes))
             self._loads.append(terms.ScaledVector(Datum(key, factor), rows, values))
@@ -116,28 +101,15 @@ class Builder:
 
     def add_point_load(self, signal: Formula, nodes: Indices, weights: Floats) -> None:
         factor = Datum(signal.key, signal.expression)
-        self._loads.append(terms.ScaledVector(factor, self.u(nodes), weights))
+        self._loads.append(terms.ScaledVector(factor, self._layout.u(nodes), weights))
 
     def prescribe(self, region: Region, key: str, value: Expression) -> None:
         """Fix u on a region. Where two such regions meet, the earlier one holds."""
         nodes = np.flatnonzero(self.space.nodes_of([region])[: self.space.owned])
-        places = np.asarray(self.u(nodes)) - self._layout.owned.start
+        places = np.asarray(self._layout.u(nodes)) - self._layout.owned.start
         free = ~np.isin(places, np.concatenate([[], *(x.places for x in self._prescribed)]))
         points = as_variables(self.space.whole.coordinates[nodes[free]])
         self._prescribed.append(terms.PrescribedValues(key, value, places[free], points))
-
-    def materials_behind(self, part: Placed[Part]) -> list[tuple[Region, Bulk]]:
-        """A boundary in pieces, each with the material that it bounds."""
-        if len(self._materials) == 1:
-            return [(part.region, self._materials[0].settings)]
-        domain = self.space.domain
-        cells = domain.cells_at(part.entities)
-        pieces = [(part.entities[np.isin(cells, x.entities)], x.settings) for x in self._materials]
-        return [
-            (self.space.region(domain.dimension - 1, facets), material)
-            for facets, material in pieces
-            if domain.comm.allreduce(len(facets))
-        ]
 
     def _assembler(self, region: Region) -> Assembler:
         if region not in self._assemblers:
@@ -246,7 +218,7 @@ def _by_factor(components: Components) -> tuple[dict[Expression, list[Expression
     rest = [ZERO] * len(components)
     for index, component in enumerate(components):
         for shape, factor in separate(component).items():
-            if shape.variables & set("tuw"):
+            if shape.variables & (SOLUTION | {"t"}):
                 rest[index] += factor * shape
             elif factor.value is not None:
                 products[ONE][index] += shape * factor

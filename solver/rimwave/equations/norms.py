@@ -10,7 +10,7 @@ from rimwave.elements.data import Datum
 from rimwave.elements.forms import Quadrature
 from rimwave.elements.jit import compile_form
 from rimwave.elements.space import Region
-from rimwave.equations.manufactured import tangential_gradient
+from rimwave.equations.weak_form import tangential_gradient
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression
 from rimwave.support.arrays import Floats

@@ -7,11 +7,12 @@ import numpy as np
 
 from rimwave.case.model import Case, leaves
 from rimwave.case.spelling import entry_paths
-from rimwave.case.tables import Boundary, Bulk, Part
 from rimwave.elements.space import Region, Space
+from rimwave.keys.table import Bulk, Part
 from rimwave.support.arrays import Indices
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import warn
+from rimwave.walls import Boundary
 
 
 @dataclass(frozen=True)

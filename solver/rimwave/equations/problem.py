@@ -1,28 +1,31 @@
 """A case on a mesh: its system, its initial state, and the meaning of its vectors."""
 
+from collections import defaultdict
 from functools import cached_property
 from typing import Any
 
 import dolfinx
 import numpy as np
 
-from rimwave.algebra.layout import Field, Layout
+from rimwave.algebra.layout import Layout
 from rimwave.case.model import Case
 from rimwave.case.spelling import entry_paths
 from rimwave.elements.data import Datum
 from rimwave.elements.sampling import sample_named
-from rimwave.elements.space import Region, Space, as_variables
+from rimwave.elements.space import Space, as_variables
 from rimwave.equations.builder import Builder
-from rimwave.equations.manufactured import force_medium
 from rimwave.equations.norms import Distance
-from rimwave.equations.parts import place_boundaries, place_materials
-from rimwave.equations.walls import BOUNDARIES
+from rimwave.equations.parts import Placed, place_boundaries, place_materials
+from rimwave.equations.weak_form import WeakForm
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import ZERO, Expression
 from rimwave.mesh.domain import Domain
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import together
+from rimwave.walls.wall import Wall
+
+RATE_OF = {"u": "v", "w": "w_t"}  # the fields that a case can name, and their velocities
 
 
 class Problem:
@@ -33,16 +36,24 @@ class Problem:
         self.materials, self.boundaries = materials, boundaries
         self.kinetic = [x.region for x in boundaries if x.settings.type == "kinetic"]
         self.walls = [x.region for x in boundaries if x.settings.type == "acoustic"]
-        self.layout = Layout(space.halo, space.owned, space.nodes_of(self.walls))
+        homes = defaultdict(list)
+        for wall in boundaries:
+            for name in wall.settings.unknowns(wall.key):
+                homes[name].append(wall.region)
+        extra = {name: space.nodes_of(regions) for name, regions in homes.items()}
+        self.layout = Layout(space.halo, space.whole.size, extra)
         self.exact = self._exact_fields()
 
         manufactured = self.exact if case.exact and case.exact.manufacture else {}
-        builder = Builder(space, self.layout, materials, case.mesh.lumped, manufactured)
-        for material in materials:
-            builder.add_medium(material, builder.u, mass="positive", stiffness="positive")
-            force_medium(builder, material, "u", builder.u)
-        for boundary in boundaries:
-            BOUNDARIES[boundary.settings.type](builder, boundary)
+        builder = Builder(space, self.layout, case.mesh.lumped)
+        parts: list[Placed[Any]] = [*materials, *boundaries]
+        for part in parts:
+            terms = WeakForm(builder, part.key, part.region, part.entities, materials, manufactured)
+            if isinstance(part.settings, Wall):
+                part.settings.add_to(terms)
+            else:
+                terms.medium(part.settings, "u", mass="positive", stiffness="positive")
+            terms.finish()
         self.point_weights: list[Any] = []
         keys = entry_paths("point_source", len(case.point_source))
         for key, source in zip(keys, case.point_source, strict=True):
@@ -69,12 +80,9 @@ class Problem:
         """u and v at t = 0, by interpolation. Dirichlet values overrule [initial]."""
         layout, coordinates = self.layout, self.space.whole.coordinates
         vectors = np.zeros((2, layout.local_size))
-        fields: list[tuple[tuple[str, str], Field, Any]] = [
-            (("u", "v"), layout.u, slice(None)),
-            (("w", "w_t"), layout.w, layout.wall_nodes),
-        ]
         with together(layout.comm):
-            for names, field, nodes in fields:
+            for field in (x for x in layout.fields.values() if x.name in RATE_OF):
+                names, nodes = (field.name, RATE_OF[field.name]), field.nodes
                 points = as_variables(coordinates[nodes])
                 for order, name in enumerate(names):
                     datum = Datum(*self.initial_formula(name, names[0], order), points)
@@ -93,23 +101,30 @@ class Problem:
         exact = self.exact.get(field, ZERO)
         return f"exact.{field}", derivative(exact, "t") if order else exact
 
-    def nodal(self, vector: Floats) -> tuple[Floats, Floats]:
-        """A vector's u and w at all of this rank's nodes. Off the walls w is 0."""
-        local, walls = self.layout.with_ghosts(vector), self.layout.wall_nodes
-        w = np.zeros(self.space.whole.size)
-        w[walls] = local[self.layout.w(walls)]
-        return local[self.layout.u(slice(None))], w
+    def nodal(self, vector: Floats, name: str = "u") -> Floats:
+        """One field of a vector at all of this rank's nodes. It is 0 where it has no unknown."""
+        local, field = self.layout.with_ghosts(vector), self.layout.fields.get(name)
+        if field is self.layout.u:
+            return local[field.places]
+        values = np.zeros(self.space.whole.size)
+        if field:
+            values[field.nodes] = local[field.places]
+        return values
 
     def nodal_fields(self, u: Floats, v: Floats) -> dict[str, Floats]:
         """u and v by name, and w and w_t if there are acoustic walls."""
-        fields = dict(zip(("u", "w", "v", "w_t"), (*self.nodal(u), *self.nodal(v)), strict=True))
-        return fields if self.walls else {name: fields[name] for name in ("u", "v")}
+        names = [name for name in RATE_OF if name in self.layout.fields]
+        return {name: self.nodal(u, name) for name in names} | {
+            RATE_OF[name]: self.nodal(v, name) for name in names
+        }
 
-    def vector(self, u: Floats, w: Floats | None = None) -> Floats:
-        """The inverse of `nodal`. Values at this rank's own nodes suffice."""
-        walls = self.layout.wall_nodes
-        own = walls[walls < self.space.owned]
-        return np.r_[0 * own if w is None else w[own], u[: self.space.owned]]
+    def vector(self, **nodal: Floats) -> Floats:
+        """The inverse of `nodal`. The fields that are left out are 0."""
+        local = np.zeros(self.layout.local_size)
+        for name, field in self.layout.fields.items():
+            if name in nodal:
+                local[field.places] = nodal[name][field.nodes]
+        return local[self.layout.owned]
 
     def function(self, name: str, nodal_values: Floats) -> Any:
         function = dolfinx.fem.Function(self.space.whole.function_space, name=name)
@@ -129,13 +144,10 @@ class Problem:
         return self._distances(self.exact)
 
     def _distances(self, exact: dict[str, Expression]) -> list[tuple[Distance, Any]]:
-        parts: list[tuple[str, Field, list[Region]]] = [
-            ("u", self.layout.u, [self.space.whole, *self.kinetic]),
-            ("w", self.layout.w, self.walls),
-        ]
+        homes = {"u": [self.space.whole, *self.kinetic], "w": self.walls}
         return [
-            (Distance(region, f"exact.{name}", exact[name]), field(region.nodes))
-            for name, field, regions in parts
+            (Distance(region, f"exact.{name}", exact[name]), self.layout.fields[name](region.nodes))
+            for name, regions in homes.items()
             for region in regions
             if name in exact
         ]

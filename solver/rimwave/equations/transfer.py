@@ -18,8 +18,8 @@ def interpolated(coarse: Problem, fine: Problem, vectors: list[Floats]) -> list[
         values = total(comm, np.ascontiguousarray(weights @ nodal[source.nodes]))
         result[target.nodes] = np.split(values, np.cumsum(list(map(len, points))))[comm.rank]
 
-    u, w = np.stack([coarse.nodal(vector) for vector in vectors], axis=-1)
-    fine_u, fine_w = np.zeros((2, fine.space.whole.size, len(vectors)))
+    u, w = (np.column_stack([coarse.nodal(x, name) for x in vectors]) for name in "uw")
+    fine_u, fine_w = np.zeros((2, len(vectors), fine.space.whole.size)).swapaxes(1, 2)
     carry(coarse.space.whole, fine.space.whole, u, fine_u)
     holders = np.zeros(fine.space.whole.size)
     for source, target in zip(coarse.walls, fine.walls, strict=True):
@@ -29,4 +29,4 @@ def interpolated(coarse: Problem, fine: Problem, vectors: list[Floats]) -> list[
     for column in (holders, *fine_w.T):
         fine.space.halo.accumulate(column)
     fine_w /= np.maximum(holders, 1)[:, None]
-    return [fine.vector(*pair) for pair in zip(fine_u.T, fine_w.T, strict=True)]
+    return [fine.vector(u=u, w=w) for u, w in zip(fine_u.T, fine_w.T, strict=True)]

@@ -21,9 +21,9 @@ def empty_matrix(layout: Layout) -> Any:
 def assemble(matrix: Any, operator: Operator, fixed: Indices) -> None:
     """Fill a matrix anew. In the rows and columns `fixed` only the diagonal is kept."""
     layout = operator.layout
-    is_fixed = np.zeros(layout.size, dtype=bool)
-    is_fixed[fixed] = True
-    is_fixed, numbers = layout.with_ghosts(is_fixed), layout.global_numbers()
+    marks = np.zeros(layout.size)
+    marks[fixed] = 1
+    is_fixed, numbers = layout.with_ghosts(marks) > 0, layout.global_numbers()
 
     local = operator.local_matrix()
     rows = np.repeat(np.arange(layout.local_size, dtype=np.int32), np.diff(local.indptr))
@@ -34,19 +34,24 @@ def assemble(matrix: Any, operator: Operator, fixed: Indices) -> None:
         (local.data, columns, local.indptr), (len(numbers), layout.global_size)
     )
 
-    # The rows of ghosts go to their owners.
-    parcels: list[Any] = [None] * layout.comm.size
-    for link in layout.halo.links:
-        parcels[link.rank] = local[link.ghosts]
-    parcels = layout.comm.alltoall(parcels)
-    own = local[layout.owned]
-    for link in layout.halo.links:
-        entries = parcels[link.rank].tocoo()
-        where = (link.shared[entries.row] - layout.owned.start).astype(np.int32), entries.col
-        own = own + sparse.csr_array((entries.data, where), shape=own.shape)
+    own, ghosts = local[layout.owned], layout.halo.ghosts
+    if not layout.halo.is_empty:
+        own = own + _at_owners(layout, numbers[ghosts], local[ghosts].tocoo())
     own.eliminate_zeros()
     own.sort_indices()
     matrix.setPreallocationCSR(
         (own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType, copy=False), own.data)
     )
     matrix.assemble()
+
+
+def _at_owners(layout: Layout, rows: Indices, entries: Any) -> Any:
+    """Has PETSc take the rows of ghosts to their owners. Returns those that arrive here."""
+    carrier = empty_matrix(layout)
+    carrier.setPreallocationCOO(
+        *(x.astype(PETSc.IntType) for x in (rows[entries.row], entries.col))
+    )
+    carrier.setValuesCOO(entries.data)
+    starts, columns, values = carrier.getValuesCSR()
+    carrier.destroy()
+    return sparse.csr_array((values, columns, starts), shape=(layout.size, layout.global_size))

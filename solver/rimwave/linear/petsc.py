@@ -14,6 +14,7 @@ from rimwave.equations.system import System
 from rimwave.linear.matrices import assemble, empty_matrix
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError
+from rimwave.support.parallel import Comm
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if "DIV" in name}
 _FAILURES = {code: name for name, code in vars(PETSc.PC.FailedReason).items() if name.isupper()}
@@ -35,6 +36,11 @@ class SetupError(DivergedError):
     def __init__(self, error: Exception | str) -> None:
         self.cause = str(error).strip().rpartition("] ")[2]  # the last line of PETSc's trace
         super().__init__(f"PETSc cannot set it up ({self.cause})")
+
+
+def collect_garbage(comm: Comm) -> None:
+    """Destroy the PETSc objects that all ranks have let go of."""
+    PETSc.garbage_cleanup(comm)
 
 
 class Outcome(NamedTuple):

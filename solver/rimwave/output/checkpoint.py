@@ -3,7 +3,9 @@
 import hashlib
 import json
 import zipfile
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,13 @@ import numpy as np
 
 from rimwave.case.mesh_files import companions
 from rimwave.case.model import Case, leaves, path_to
-from rimwave.case.values import Formula
-from rimwave.equations.problem import Problem
+from rimwave.equations.problem import RATE_OF, Problem
+from rimwave.keys.values import Formula
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
 from rimwave.schemes.state import State
 from rimwave.stepping.stepper import Progress
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm, on_root
 
@@ -55,8 +57,10 @@ class Checkpoints:
 
     def write(self, state: State, progress: Progress, rows: dict[str, int]) -> None:
         """`rows` says how many entries each of the run's tables has by now."""
-        nodal = self._problem.nodal_fields(state.u, state.v)
-        arrays: dict[str, Any] = {name: self._gatherer.gather(x) for name, x in nodal.items()}
+        arrays: dict[str, Any] = {}
+        for field, names, nodes in self._contents():
+            for name, vector in zip(names, (state.u, state.v), strict=True):
+                arrays[name] = self._gatherer.gather(self._problem.nodal(vector, field), nodes)
         header = {
             "format": CHECKPOINT_FORMAT,
             "case": self._problem.case.to_dict(),
@@ -91,12 +95,26 @@ class Checkpoints:
                 f"cannot resume: the mesh's {changed[0]} has changed since the checkpoint. Restore "
                 "the mesh's files, or start afresh with --overwrite."
             )
-        absent = np.zeros(len(self._points))
-        u, w, v, w_t = (
-            self._gatherer.scatter(stored.arrays.get(name, absent))
-            for name in ("u", "w", "v", "w_t")
+        nodal: list[dict[str, Floats]] = [{}, {}]
+        for field, names, nodes in self._contents():
+            on_root(self._comm, partial(_require, stored, names))
+            for values, name in zip(nodal, names, strict=True):
+                values[field] = self._gatherer.scatter(stored.arrays.get(name, np.empty(0)), nodes)
+        return self._problem.vector(**nodal[0]), self._problem.vector(**nodal[1])
+
+    def _contents(self) -> Iterator[tuple[str, tuple[str, str], Indices | None]]:
+        """Each field, the names of its two arrays, and their nodes unless these are all."""
+        for name, field in self._problem.layout.fields.items():
+            nodes = None if name in RATE_OF else np.asarray(field.nodes)
+            yield name, (name, RATE_OF.get(name, f"{name}_t")), nodes
+
+
+def _require(stored: "Stored", names: tuple[str, ...]) -> None:
+    if missing := set(names) - stored.arrays.keys():
+        raise InputError(
+            f"the checkpoint is damaged: it lacks '{missing.pop()}'. Restore a copy, or start "
+            "afresh with --overwrite."
         )
-        return self._problem.vector(u, w), self._problem.vector(v, w_t)
 
 
 @dataclass(frozen=True)

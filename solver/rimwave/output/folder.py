@@ -82,10 +82,10 @@ class Folder:
     def start_afresh(self, kind: str) -> None:
         """Remove what rimwave wrote here earlier."""
         with reporting_failure(self.path):
-            self._remove_files()
+            self.remove_files()
             (self.path / MANIFEST).write_text(f"{kind}\n", "utf-8")
 
-    def _remove_files(self) -> None:
+    def remove_files(self) -> None:
         root = self.path.resolve()
         for name in self._manifest()[1:]:
             target = self.path / name
@@ -94,7 +94,7 @@ class Folder:
             if not target.parent.resolve().is_relative_to(root):
                 continue
             if target.is_dir() and not target.is_symlink():  # one run of a sweep
-                Folder(target)._remove_files()
+                Folder(target).remove_files()
                 (target / MANIFEST).unlink(missing_ok=True)
             else:
                 target.unlink(missing_ok=True)
@@ -103,9 +103,13 @@ class Folder:
                 with suppress(OSError):  # unless it is empty
                     folder.rmdir()
 
+    def note_missing_parents(self) -> None:
+        """So that a job that is refused can take away the folders that were made for it."""
+        self._created += [x for x in (self.path, *self.path.parents) if not os.path.lexists(x)]
+
     def occupy(self) -> None:
         """Make the folder if need be, and keep other jobs out of it until `release`."""
-        self._created += [x for x in (self.path, *self.path.parents) if not os.path.lexists(x)]
+        self.note_missing_parents()
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             (self.path / MANIFEST).touch()
@@ -201,7 +205,7 @@ def _default_folder(name: str, kind: str, overwrite: bool, resume: bool) -> Fold
         if earlier:
             return earlier
         try:
-            folder._created = [x for x in (path, path.parent) if not os.path.lexists(x)]
+            folder.note_missing_parents()
             path.mkdir(parents=True)  # of jobs that start together, only one succeeds
         except OSError as error:
             if not os.path.lexists(path):

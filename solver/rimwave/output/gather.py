@@ -3,6 +3,8 @@
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import dolfinx
 import numpy as np
 from numpy.typing import NDArray
@@ -24,23 +26,33 @@ class Gatherer:
         labels = space.domain.cell_ids[:, None] * cells.shape[1] + np.arange(cells.shape[1])
         first = np.full(space.whole.size, np.iinfo(np.int64).max)
         np.minimum.at(first, cells.ravel(), labels.ravel())
-        space.halo.accumulate(first, np.minimum)
-        self._order = np.argsort(self._joined(first[: space.owned]))
+        space.halo.accumulate(first, MPI.MIN)
+        self._labels = first[: space.owned]
+        self._order = np.argsort(self._joined(self._labels))
 
     def _joined(self, part: NDArray[Any]) -> NDArray[Any]:
         return gathered(self._comm, part)
 
-    def gather(self, nodal: NDArray[Any]) -> NDArray[Any]:
-        return self._joined(nodal[: self._space.owned])[self._order]
+    def gather(self, nodal: NDArray[Any], nodes: Indices | None = None) -> NDArray[Any]:
+        """The values at all nodes, or at some."""
+        own, order = self._own(nodes)
+        return self._joined(nodal[own])[order]
 
-    def scatter(self, whole: NDArray[Any]) -> NDArray[Any]:
+    def scatter(self, whole: NDArray[Any], nodes: Indices | None = None) -> NDArray[Any]:
         """The inverse of `gather`, with the ghosts filled in."""
-        by_rank = np.empty_like(whole)
-        by_rank[self._order] = whole
-        own = scattered(self._comm, by_rank, self._space.owned)
-        nodal = np.resize(own, self._space.whole.size)
+        own, order = self._own(nodes)
+        by_rank, nodal = np.empty_like(whole), np.zeros(self._space.whole.size, whole.dtype)
+        by_rank[order] = whole
+        nodal[own] = scattered(self._comm, by_rank, len(nodal[own]))
         self._space.halo.update(nodal)
         return nodal
+
+    def _own(self, nodes: Indices | None) -> tuple[Indices | slice, Indices]:
+        """Those of some nodes that are this rank's own, and the order of all ranks' together."""
+        if nodes is None:
+            return slice(self._space.owned), self._order
+        own = nodes[nodes < self._space.owned]
+        return own, np.argsort(self._joined(self._labels[own]))
 
     def at_mesh_nodes(self, nodal: Floats) -> Floats:
         """A field at the equispaced nodes of `mesh`. From order 3 its own nodes lie elsewhere."""

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from rimwave.equations.problem import RATE_OF
 from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
@@ -83,7 +84,7 @@ class History:
         self._times: list[float] = []  # of the steps that are not yet written
         self._shares: list[list[float]] = []
         names = [f"{name}.{field}" for name, field in probes.columns]
-        rates = [f"{name}.{probes.RATE_OF[field]}" for name, field in probes.columns]
+        rates = [f"{name}.{RATE_OF[field]}" for name, field in probes.columns]
         columns = [column for pair in zip(names, rates, strict=True) for column in pair]
         self._history = _Series(folder, HISTORY, ["energy", "dissipated", "work", *columns])
         self._traces = _Series(folder, TRACES, names)

@@ -1,20 +1,16 @@
 """The solution at named points."""
 
-from typing import ClassVar
-
 import numpy as np
 
 from rimwave.algebra.operator import total_of
 from rimwave.elements.sampling import coordinates_of, sample, sample_named
-from rimwave.equations.problem import Problem
+from rimwave.equations.problem import RATE_OF, Problem
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.parallel import total
 
 
 class Probes:
     """Every point has u. One on an acoustic wall has w as well."""
-
-    RATE_OF: ClassVar = {"u": "v", "w": "w_t"}
 
     def __init__(self, problem: Problem, points: dict[str, list[float]]) -> None:
         layout, self._comm = problem.layout, problem.layout.comm
@@ -25,7 +21,9 @@ class Probes:
         space = problem.space
         coordinates = coordinates_of(keyed, space.domain.dimension)
         candidates = [("u", layout.u(space.whole.nodes), sample_named(space.whole, keyed))]
-        candidates += [("w", layout.w(x.nodes), sample(x, coordinates)) for x in problem.walls]
+        candidates += [
+            ("w", layout.fields["w"](x.nodes), sample(x, coordinates)) for x in problem.walls
+        ]
         for index, name in enumerate(points):
             for field, places, samples in candidates:
                 if samples.found[index] and (name, field) not in self._readings:
@@ -47,5 +45,5 @@ class Probes:
         result: dict[str, dict[str, float]] = {}
         values, rates = total(self._comm, [self.share(u), self.share(v)]).tolist()
         for (name, field), value, rate in zip(self.columns, values, rates, strict=True):
-            result.setdefault(name, {}).update({field: value, self.RATE_OF[field]: rate})
+            result.setdefault(name, {}).update({field: value, RATE_OF[field]: rate})
         return result

@@ -1,24 +1,20 @@
-"""One file for each method of time stepping."""
+"""One file for each method of time stepping, named as a case names the method."""
+
+from importlib import import_module
+from inspect import getmembers, isclass
 
 from rimwave.case.tables import Time
-from rimwave.schemes.crank_nicolson import CrankNicolson
-from rimwave.schemes.gauss import Gauss4, Gauss6
-from rimwave.schemes.leapfrog import Leapfrog
-from rimwave.schemes.revised_imex import RevisedImex
-from rimwave.schemes.rk4 import RungeKutta4
 from rimwave.schemes.scheme import Scheme
-from rimwave.schemes.vanilla_imex import VanillaImex
-
-_SCHEMES: dict[str, list[type[Scheme]]] = {
-    "revised-imex": [RevisedImex],
-    "vanilla-imex": [VanillaImex],
-    "crank-nicolson": [CrankNicolson],
-    "rk4": [RungeKutta4],
-    "leapfrog": [Leapfrog],
-    "gauss": [Gauss4, Gauss6],
-}
 
 
 def scheme_for(time: Time) -> type[Scheme]:
-    family = _SCHEMES[time.scheme]
+    """Where a file has a method at several orders, `time.order` picks one."""
+    module = import_module(f"{__name__}.{time.scheme.replace('-', '_')}")
+    family = [
+        kind
+        for _, kind in getmembers(module, isclass)
+        if kind.__module__ == module.__name__
+        and issubclass(kind, Scheme)
+        and hasattr(kind, "order")
+    ]
     return next((scheme for scheme in family if scheme.order == time.order), family[0])

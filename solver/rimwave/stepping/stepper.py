@@ -9,6 +9,7 @@ import numpy as np
 
 from rimwave.case.tables import Time
 from rimwave.equations.system import System
+from rimwave.linear.petsc import collect_garbage
 from rimwave.linear.settings import SolverSettings
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
@@ -174,3 +175,4 @@ class Stepper:
         _ = self.state.v  # now, as it may take a solve
         while self._solvers:
             self._solvers.pop().close()
+        collect_garbage(self._system.comm)

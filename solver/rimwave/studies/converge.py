@@ -12,7 +12,7 @@ from rimwave.mesh.quality import quality
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.tables import csv_text
 from rimwave.schemes.scheme import Scheme
-from rimwave.simulation import Simulation
+from rimwave.simulation import Simulation, engine_of
 from rimwave.studies import draw
 from rimwave.studies.expectations import Convergence, Level
 from rimwave.support.errors import InputError, suggest
@@ -115,14 +115,14 @@ def _size(simulation: Simulation) -> float:
     mesh = simulation.case.mesh
     if mesh.size and mesh.shape and not mesh.divisions:
         return mesh.size / 2**mesh.refine
-    return float(f"{quality(simulation._problem.space.domain).mean_edge:.6g}")
+    return float(f"{quality(engine_of(simulation).problem.space.domain).mean_edge:.6g}")
 
 
 def _distance(coarse: Simulation, fine: Simulation) -> float:
     vectors = [coarse.state.u, coarse.state.v]
-    if coarse._problem.space.domain is not fine._problem.space.domain:
-        vectors = interpolated(coarse._problem, fine._problem, vectors)
-    return fine._problem.norm(fine.state.u - vectors[0], fine.state.v - vectors[1])
+    if engine_of(coarse).problem.space.domain is not engine_of(fine).problem.space.domain:
+        vectors = interpolated(engine_of(coarse).problem, engine_of(fine).problem, vectors)
+    return engine_of(fine).problem.norm(fine.state.u - vectors[0], fine.state.v - vectors[1])
 
 
 def _write_table(folder: Folder, levels: list[Level]) -> None:

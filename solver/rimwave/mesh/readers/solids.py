@@ -59,8 +59,7 @@ def _join_solids(path: Path) -> None:
     labels = [gmsh.model.getEntityName(*entity).rpartition("/")[2] for entity in entities]
     pieces = [[entity] for entity in entities]
     if len(gmsh.model.getEntities(dimension)) > 1:  # or no wave would pass between them
-        pieces = occ.fragment(entities, [])[1]
-        occ.synchronize()
+        pieces = _fragments(entities)
     names = {}
     for (of_dimension, number), label, parts in zip(entities, labels, pieces, strict=True):
         gmsh.model.addPhysicalGroup(of_dimension, [tag for _, tag in parts], number)
@@ -69,6 +68,20 @@ def _join_solids(path: Path) -> None:
     for (of_dimension, number), label in names.items():
         # Gmsh lets only one group have a name, so the blanks tell them apart until they are cut.
         gmsh.model.setPhysicalName(of_dimension, number, label + " " * number)
+
+
+def _fragments(entities: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+    """What becomes of each entity when all are joined. Gmsh leaves out some that stay whole."""
+    occ = gmsh.model.occ
+    centres = [np.array(occ.getCenterOfMass(*entity)) for entity in entities]
+    pieces = occ.fragment(entities, [])[1]
+    occ.synchronize()
+    now = {entity: occ.getCenterOfMass(*entity) for entity in gmsh.model.getEntities() if entity[0]}
+    return [
+        parts
+        or [min((x for x in now if x[0] == entity[0]), key=lambda x: math.dist(now[x], centre))]
+        for entity, centre, parts in zip(entities, centres, pieces, strict=True)
+    ]
 
 
 def _fill_surface(path: Path) -> None:

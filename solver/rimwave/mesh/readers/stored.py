@@ -5,14 +5,20 @@ import tempfile
 from pathlib import Path
 
 import gmsh
+import numpy as np
 
 from rimwave.case.text import decode
 from rimwave.mesh.plain import PlainMesh
-from rimwave.mesh.readers.gmsh_elements import extract, group_names, physical_groups
+from rimwave.mesh.readers.gmsh_elements import Memberships, extract, group_names, physical_groups
 from rimwave.mesh.readers.gmsh_model import gmsh_model
+from rimwave.support.arrays import Indices
 from rimwave.support.errors import LOG, InputError
 
 _NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\s*", re.DOTALL)
+_VTK_ARRAY = re.compile(
+    rb"\nSCALARS +\S+ +(int|long|vtktypeint\d+)(?: +1)?\s+LOOKUP_TABLE +\S+ *\n"
+    rb"|\n\S+ +1 +\d+ +(int|long|vtktypeint\d+) *\n"
+)
 _LAST_WORDS = {".unv": rb"-1\s*$", ".bdf": rb"(?i)ENDDATA", ".mesh": rb"(?i)\bEnd\s*$"}
 
 
@@ -27,10 +33,47 @@ def read_foreign(path: Path) -> PlainMesh:
         copy = Path(folder, f"mesh{suffix}")
         copy.write_bytes(content)
         gmsh.merge(str(copy))
+        if suffix == ".vtk":
+            return extract(_regrouped(_cell_numbers(content)), {})
         memberships = physical_groups()
         if not any(memberships.values()):
             memberships = {entity: [entity[1]] * (entity[1] > 0) for entity in memberships}
         return extract(memberships, group_names())
+
+
+def _cell_numbers(content: bytes) -> Indices:
+    """The first array of integers on the cells of a legacy VTK file, which Gmsh passes over."""
+    section = re.search(rb"\nCELL_DATA +(\d+)", content)
+    header = section and _VTK_ARRAY.search(content, section.end())
+    if not (section and header) or b"\nPOINT_DATA" in content[section.end() : header.start()]:
+        return np.empty(0, int)
+    count, kind = int(section[1]), header[1] or header[2]
+    try:
+        if re.search(rb"\nBINARY\s", content[:1000]):
+            is_wide = kind.endswith((b"long", b"64"))
+            return np.frombuffer(content, ">i8" if is_wide else ">i4", count, header.end())
+        return np.array(content[header.end() :].split(None, count)[:count], dtype=int).reshape(
+            count
+        )
+    except ValueError:
+        raise InputError("its CELL_DATA is cut off. Copy or export it again.") from None
+
+
+def _regrouped(numbers: Indices) -> Memberships:
+    """Make an entity for each number. Gmsh has tagged the elements in the file's order."""
+    if not len(numbers):
+        return physical_groups()
+    memberships, first = {}, min(x.min() for x in gmsh.model.mesh.getElements()[1])
+    for kind in gmsh.model.mesh.getElementTypes():
+        dimension = gmsh.model.mesh.getElementProperties(kind)[1]
+        tags, nodes = gmsh.model.mesh.getElementsByType(kind)
+        own = numbers[tags - first]
+        for number in np.unique(own).tolist():
+            entity = gmsh.model.addDiscreteEntity(dimension)
+            members = nodes.reshape(len(tags), -1)[own == number]
+            gmsh.model.mesh.addElementsByType(entity, kind, [], members.ravel())
+            memberships[dimension, entity] = [number] * (number >= 0)
+    return memberships
 
 
 def read_msh(path: Path) -> PlainMesh:

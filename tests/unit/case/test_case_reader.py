@@ -4,11 +4,11 @@ import tomllib
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pytest
 
 from rimwave import Case, InputError
 from rimwave.case.model import leaves
-from rimwave.cli.options import seconds, swept_values
 from rimwave.support.shipped_files import shipped_cases
 from support import ROOT, shipped
 
@@ -141,13 +141,16 @@ def test_shipped_cases_fit_the_schema_and_survive_a_round_trip(name):
     assert meaning(Case.from_dict(shipped(name).to_dict())) == meaning(shipped(name))
 
 
-def test_values_of_flags():
-    assert [seconds(x) for x in ("90", "1.5m", "2H", "01:30:00", "1-00:00:10")] == [
-        90, 90, 7200, 5400, 86410,
-    ]  # fmt: skip
-    assert swept_values(["a=-2,1e-1, rk4", "b=max(x, y),[1, 2]"]) == {
-        "a": [-2, 0.1, "rk4"],
-        "b": ["max(x, y)", [1, 2]],
-    }
-    with pytest.raises(InputError, match="--wall-time"):
-        seconds("soon")
+def test_numpy_values_are_taken_as_pythons_own():
+    values = {"time.end": np.int64(1), "mesh.size": np.float32(0.25), "mesh.order": np.int8(3)}
+    values |= {"mesh.lengths": np.array([1, 0.5]), "parameters.air": np.float64(2)}
+    values |= {"probes.a": (np.float64(0), np.float32(0.25)), "mesh.lumped": np.True_}
+    own = {key: np.asarray(value).tolist() for key, value in values.items()}
+    assert json.dumps(shipped("room", values).to_dict()) == json.dumps(
+        shipped("room", own).to_dict()
+    )
+
+
+@pytest.mark.parametrize(("file", "size"), [("a.geo", 0.2), ("a.STEP", 0.2), ("a.msh", None)])
+def test_a_new_mesh_file_keeps_a_size_that_it_can_use(file, size):
+    assert shipped("room", {"mesh.file": file}).mesh.size == size

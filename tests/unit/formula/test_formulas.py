@@ -5,12 +5,12 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from rimwave.case.values import read_parameters
 from rimwave.formula.calculus import derivative, separate
 from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.operations import FUNCTIONS
 from rimwave.formula.parser import parse
 from rimwave.formula.tokens import FormulaError
+from rimwave.keys.values import read_parameters
 from rimwave.support.errors import InputError
 
 X, Y = np.random.default_rng(1).uniform(0.1, 0.9, (2, 7))

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     BeforeValidator,
@@ -19,6 +19,8 @@ from rimwave.formula.expression import Expression, number
 from rimwave.formula.parser import VARIABLES, find_name, parse
 from rimwave.formula.tokens import WORDS, FormulaError, Token, tokenize
 from rimwave.support.errors import InputError
+
+type Sign = Literal["any", "positive", "zero or positive"]
 
 
 @dataclass

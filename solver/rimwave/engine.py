@@ -1,0 +1,52 @@
+"""A case with all that steps it. `Simulation` puts the public names on this."""
+
+import numpy as np
+
+from rimwave.case.model import Case
+from rimwave.checks import warn_of_doubts
+from rimwave.equations.problem import Problem
+from rimwave.linear.settings import SolverSettings
+from rimwave.mesh.build import build_domain
+from rimwave.output.probes import Probes
+from rimwave.output.schedule import Schedule
+from rimwave.schemes import scheme_for
+from rimwave.schemes.scheme import Scheme
+from rimwave.stepping.stepper import Stepper
+from rimwave.support.parallel import Comm
+
+
+class Engine:
+    def __init__(
+        self, case: Case, scheme: type[Scheme] | None, comm: Comm, lender: "Engine | None"
+    ) -> None:
+        if lender and lender.has_mesh_for(case, comm):
+            domain = lender.problem.space.domain
+        else:
+            domain = build_domain(case, comm)
+        self.problem: Problem = Problem(case, domain)
+        self.probes = Probes(self.problem, case.probes)
+        system, (u, v) = self.problem.system, self.problem.initial_values()
+        system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist())
+
+        self._stops = _stops(case)
+        kind = scheme or scheme_for(case.time)
+        settings = SolverSettings.of(case, domain.dimension, kind.solves_per_step)
+        self.stepper = Stepper(system, kind, case.time, settings, u, v)
+        warn_of_doubts(self.problem, self.stepper)
+
+    def has_mesh_for(self, case: Case, comm: Comm) -> bool:
+        own = self.problem.case.to_dict()["mesh"]
+        return comm == self.problem.space.comm and case.to_dict()["mesh"] == own
+
+    def step(self) -> None:
+        t = self.stepper.state.t
+        self.stepper.step(stop=min(schedule.after(t) for schedule in self._stops))
+
+
+def _stops(case: Case) -> list[Schedule]:
+    """The times on which a step must end."""
+    output = case.output
+    stops = [Schedule(output.fields_every, output.fields_at)]
+    if case.time.tolerance:
+        stops += [Schedule(output.history_every), Schedule(output.checkpoint_every)]
+    return stops
