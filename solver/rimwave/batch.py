@@ -104,7 +104,7 @@ def _step_until_stopped(
         stop = interruption.requested(time_needed=2 * (step_cost + recorder.checkpoint_cost))
         # The ranks' clocks and signals differ, so the wish of any one decides.
         stop, overdue = total(simulation.comm, [stop, recorder.checkpoint_is_overdue]) > 0
-        if stop:
+        if stop and not engine_of(simulation).stepper.is_aside:
             return
         simulation.step()
         recorder.record(before)

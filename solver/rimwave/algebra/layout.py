@@ -59,12 +59,21 @@ class Layout:
         own_start, own_nodes = int(own_start), node_count - len(node_halo.ghosts)
         self.u = self.fields["u"] = Field("u", slice(None), slice(own_start, None))
 
+        self.u_start = own_start
         self.local_size = own_start + node_count
         self.owned = slice(first_own, own_start + own_nodes)
         self.size = self.owned.stop - self.owned.start
         self.extra_size = own_start - first_own  # of its own unknowns, those that are not u
         self.global_size: int = self.comm.allreduce(self.size)
         self.halo = self._halo_from(node_halo, node_count)
+        own = [
+            x.nodes[~is_ghost[x.nodes]]
+            for x in self.fields.values()
+            if not isinstance(x.nodes, slice)
+        ]
+        self.hosts = self.extra_size + np.concatenate(
+            [np.empty(0, int), *own]
+        )  # the u beside each extra unknown
         self._spares: list[Floats] = []
         self._roomy: WeakValueDictionary[int, Floats] = WeakValueDictionary()
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
@@ -124,6 +133,9 @@ class Layout:
         """Freeze a vector and keep its products with matrices, until another takes its place."""
         vector.flags.writeable = False
         self._remembered = vector, self.with_ghosts(vector), {}
+
+    def remembers(self, vector: Floats) -> bool:
+        return self._remembered is not None and self._remembered[0] is vector
 
     def recall(self, vector: Floats) -> tuple[Floats, dict[Any, Floats]]:
         """A vector with its ghosts, and those of its products that are known."""

@@ -1,4 +1,4 @@
-"""Matrices as sums of multiples of blocks that are assembled once.
+"""Matrices as sums of multiples of blocks that are set up once.
 
 `M + tau / 2 * B` therefore adds a few numbers and no matrices, and a block that is part of several
 operators multiplies a remembered vector only once.
@@ -6,83 +6,67 @@ operators multiplies a remembered vector only once.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg.blas import daxpy
 
+from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Layout, Selection
+from rimwave.algebra.vectors import Term, add_multiple, combination
 from rimwave.support.arrays import Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    """The matrix of this rank's cells in one region, and its place in local vectors."""
-
-    matrix: Any
-    rows: Selection
-    columns: Selection
-    symmetric: bool = False
-    diagonal: bool = False
-
-    @cached_property
-    def main_diagonal(self) -> Floats:
-        """Zero for a block that couples one field to the other."""
-        return self.matrix.diagonal() * np.all(self.rows == self.columns)
-
-    def product(self, values: Floats) -> Floats:
-        return self.main_diagonal * values if self.diagonal else self.matrix @ values
-
-
-def add_multiple(target: Floats, places: Selection, factor: float, values: Floats) -> None:
-    """target[places] += factor * values, in one pass where it can be."""
-    if isinstance(places, slice) and len(values):
-        daxpy(values, target[places], a=factor)
-    else:
-        target[places] += factor * values
-
-
-def combination(*terms: tuple[float, Floats]) -> Floats:
-    """The sum of factor * vector, with no temporary vectors."""
-    result = terms[0][0] * terms[0][1]
-    for factor, vector in terms[1:]:
-        add_multiple(result, slice(None), factor, vector)
-    return result
-
 
 type Share = tuple[Selection, float, Floats]  # factor * values, at these places of a local vector
 
 
-def total_of(layout: Layout, shares: list[Share]) -> Floats:
-    """The vector that is the sum of all ranks' shares."""
-    shares = sorted(shares, key=lambda share: not isinstance(share[0], slice))
-    result = np.empty(layout.local_size)
-    if shares and isinstance(shares[0][0], slice):  # the bulk, which can be written and not added
-        places, factor, values = shares.pop(0)
-        result[: layout.local_size - len(values)] = 0
-        np.multiply(factor, values, out=result[places])
-    else:
-        result[:] = 0
-    for share in shares:
-        add_multiple(result, *share)
+def total_of(layout: Layout, shares: list[Share], plus: Sequence[Term] = ()) -> Floats:
+    """The sum of all ranks' shares, and of some multiples of whole vectors."""
+    result, own, first = layout.new_local(), layout.owned, layout.u_start
+    wide = [(factor, values) for places, factor, values in shares if isinstance(places, slice)]
+    if not plus or layout.size == layout.local_size - first == own.stop:
+        result[:first] = 0
+        combination([*wide, *plus], result[first:])
+    else:  # own and ghost entries have different terms
+        count, extra = own.stop - first, layout.extra_size
+        result[: own.start] = 0
+        combination([(c, x[:extra]) for c, x in plus], result[own.start : first])
+        terms = [(c, x[:count]) for c, x in wide] + [(c, x[extra:]) for c, x in plus]
+        combination(terms, result[first : own.stop])
+        combination([(c, x[count:]) for c, x in wide], result[own.stop :])
+    for places, factor, values in shares:
+        if not isinstance(places, slice):
+            add_multiple(result, places, factor, values)
     return layout.summed(result)
+
+
+def product_of(layout: Layout, block: Block, values: Floats) -> Floats:
+    """`block.product`, in memory that is at hand."""
+    if not (block.adds_in_place and isinstance(block.rows, slice)):
+        return block.product(values)
+    result = layout.new_local()[block.rows]
+    result[:] = 0
+    block.add_product(1.0, values, result)
+    return result
 
 
 class Operator:
     """A distributed matrix. It can be added, scaled, and applied to a vector with `@`."""
 
     __array_ufunc__ = None  # a NumPy scalar times an operator is an operator
+    __slots__ = ("layout", "terms")
 
     def __init__(self, layout: Layout, terms: dict[Block, float] | None = None) -> None:
         self.layout = layout
-        self.terms = {block: factor for block, factor in (terms or {}).items() if factor}
+        self.terms = terms or {}
+        if not all(self.terms.values()):
+            self.terms = {block: factor for block, factor in self.terms.items() if factor}
 
     def __add__(self, other: Operator) -> Operator:
-        sums = {block: self.terms.get(block, 0.0) + c for block, c in other.terms.items()}
-        return Operator(self.layout, self.terms | sums)
+        terms = self.terms.copy()
+        for block, factor in other.terms.items():
+            terms[block] = terms.get(block, 0.0) + factor
+        return Operator(self.layout, terms)
 
     def __sub__(self, other: Operator) -> Operator:
         return self + -1.0 * other
@@ -91,7 +75,24 @@ class Operator:
         return Operator(self.layout, {block: factor * c for block, c in self.terms.items()})
 
     def __matmul__(self, vector: Floats) -> Floats:
-        return total_of(self.layout, self._shares(vector)[1])
+        if self.layout.remembers(vector):
+            return self.times(vector)
+        return self.layout.summed(self.local_product(self.layout.with_ghosts(vector)))
+
+    def times(self, vector: Floats, *plus: Term) -> Floats:
+        """self @ vector, plus some multiples of other vectors, in one pass."""
+        return total_of(self.layout, self._shares(vector)[1], plus)
+
+    def local_product(self, local: Floats) -> Floats:
+        """This rank's share of the product with a local vector."""
+        result = self.layout.new_local()
+        result[:] = 0
+        for block, factor in self.terms.items():
+            if isinstance(block.rows, slice):
+                block.add_product(factor, local[block.columns], result[block.rows])
+            else:
+                result[block.rows] += factor * block.product(local[block.columns])
+        return result
 
     def share_of_square(self, vector: Floats) -> float:
         """This rank's term in the sum vectorᵀ A vector."""
@@ -102,7 +103,7 @@ class Operator:
         local, products = self.layout.recall(vector)
         for block in self.terms:
             if block not in products:
-                products[block] = block.product(local[block.columns])
+                products[block] = product_of(self.layout, block, local[block.columns])
         return local, [(block.rows, c, products[block]) for block, c in self.terms.items()]
 
     @property
@@ -110,26 +111,28 @@ class Operator:
         return all(block.symmetric for block in self.terms)
 
     @property
-    def is_diagonal(self) -> bool:
-        return all(block.diagonal for block in self.terms)
+    def is_nodal(self) -> bool:
+        """Whether it couples only unknowns at the same node, as with lumping."""
+        return all(block.is_nodal for block in self.terms)
 
     def transposed(self) -> Operator:
-        terms = {
-            block if block.symmetric else Block(block.matrix.T, block.columns, block.rows): factor
-            for block, factor in self.terms.items()
-        }
-        return Operator(self.layout, terms)
+        return Operator(self.layout, {x.transposed(): factor for x, factor in self.terms.items()})
 
     def diagonal(self) -> Floats:
         return total_of(self.layout, [(b.rows, c, b.main_diagonal) for b, c in self.terms.items()])
 
-    def local_matrix(self) -> Any:
-        """This rank's cells' share, as one SciPy matrix on local vectors."""
+    def local_matrix(self, columns: Any = None) -> Any:
+        """This rank's cells' share, as one SciPy matrix on local vectors, or some columns of it."""
         size = self.layout.local_size
         places = np.arange(size, dtype=np.int32)
         result = sparse.csr_array((size, size))
-        for block, factor in sorted(self.terms.items(), key=lambda term: term[0].matrix.nnz):
-            entries = block.matrix.tocoo()
+        for block, factor in sorted(
+            self.terms.items(), key=lambda term: term[0].on_wall, reverse=True
+        ):
+            if columns is None:
+                entries = block.matrix.tocoo()
+            else:
+                entries = block.some_columns(columns[block.columns])
             where = places[block.rows][entries.row], places[block.columns][entries.col]
             result = result + sparse.csr_array((factor * entries.data, where), shape=(size, size))
         return result

@@ -21,6 +21,7 @@ SCHEMES = {  # each has a file of this name in schemes/; true if it finds a step
     "rk4": True,
     "gauss": False,
     "leapfrog": True,
+    "leapfrog4": True,
 }
 if TYPE_CHECKING:
     SchemeName = str
@@ -51,12 +52,15 @@ class Mesh(Table):
     )
     refine: Whole = key(0, "Uniform refinements.", ge=0, le=30)
     order: Whole | None = key(
-        None, "Degree of geometry and solution, 1 to 4. Default: a file's own, else 2.", ge=1, le=4
+        None,
+        "Degree of the elements: 1 to 4, or to 8 if lumped. Default: a file's own, else 2.",
+        ge=1,
+        le=8,
     )
     cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = key(
-        None, "The cells of a shape. Default: triangles or tetrahedra."
+        None, "The cells of a shape. Default: triangles or tetrahedra, unless it is lumped."
     )
-    lumped: bool = key(False, "Lump the mass at Gauss-Lobatto nodes (quadrilaterals, hexahedra).")
+    lumped: bool = key(False, "Make the mass diagonal, by quadrature at the nodes.")
     radius: Positive | None = key(None, "Of a disc, annulus or ball. Default: 1.")
     inner_radius: Positive | None = key(None, "Of an annulus. Default: half the radius.")
     lengths: list[Positive] | None = key(None, "The sides of a rectangle or box. Default: 1.")
@@ -69,6 +73,8 @@ class Mesh(Table):
     def _keys_fit_together(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise ValueError("give either 'shape' or 'file'")
+        if (self.order or 0) > 4 and not self.lumped:
+            raise ValueError("'order' must be less than or equal to 4, unless lumped = true")
         for name in sorted(DIMENSION_KEYS - set(SHAPE_KEYS.get(self.shape or "", ()))):
             if getattr(self, name) is not None:
                 raise ValueError(f"'{name}' does not apply to a {self.shape or 'file'}. Remove it")
@@ -156,6 +162,9 @@ class Solver(Table):
     )
     tolerance: Positive | None = key(
         None, "Relative residual of each solve. Default: tied to the time error.", lt=1
+    )
+    operators: Literal["auto", "kernels", "matrices"] | None = key(
+        None, "How the bulk's M and K multiply a vector. Default: whichever is quicker."
     )
     petsc: dict[str, bool | int | float | str] = key(
         {}, "PETSc options without the dash. ksp_rtol is the same as tolerance."

@@ -10,28 +10,28 @@ from rimwave.support.errors import point_text
 from rimwave.support.parallel import warn
 
 _FAR = 5.0
+_STEEP = 6.0  # about the most that τ² K/M can be on the diagonal at a stable step
 
 
 def warn_of_small_cells(problem: Problem, stepper: Stepper) -> None:
     if math.isinf(stepper.limit):
         return
     system, space = problem.system, problem.space
-    squares = np.abs(system.stiffness.diagonal()) / system.mass.diagonal()
+    squares = np.abs((system.stiffness - system.nodal_springs).diagonal()) / system.mass.diagonal()
     squares[system.fixed] = 0
-    rates = np.sqrt(problem.nodal(squares))
-    by_cell = rates[space.whole.cell_unknowns].max(axis=1)
+    by_cell = system.cells.peaks(squares)
     worst: tuple[float, list[float]] = 0.0, []
     if len(by_cell):
         corners = space.whole.cell_coordinates(np.flatnonzero(by_cell == by_cell.max()), True)
         spreads = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
-        worst = by_cell.max(), corners[spreads[:, -1].argmin()].mean(axis=0).tolist()
+        worst = float(by_cell.max()), corners[spreads[:, -1].argmin()].mean(axis=0).tolist()
     fastest, centre = max(space.comm.allgather(worst))
-    stride = 1 + space.comm.allreduce(len(by_cell)) // 10_000
-    usual = np.quantile(np.concatenate(space.comm.allgather(by_cell[::stride])), 0.7)
-    if fastest > _FAR * usual > 0:
+    # The scheme may have relaxed the worst nodes, and its limit then shows that.
+    ratio = math.sqrt(min(fastest, _STEEP / stepper.limit**2) / system.cells.usual_peak(squares))
+    if ratio > _FAR and system.comm.allreduce(len(system.fixed)) < system.layout.global_size / 2:
         warn(
             space.comm,
             f"A small or thin cell near {point_text(centre)} makes the explicit step about "
-            f"{fastest / usual:.0f} times shorter than most cells need. Mend the mesh there, or "
-            "use revised-imex, whose step no cell limits.",
+            f"{ratio:.0f} times shorter than most cells need. Mend the mesh there, or "
+            "use leapfrog4 with mesh.lumped, or revised-imex.",
         )

@@ -29,7 +29,7 @@ def shape_error(angle: Floats, order: int) -> Floats:
 def speed_error(angle: Floats, order: int, lumped: bool) -> Floats:
     """Ainsworth's leading term (Phil. Trans. R. Soc. A 362, 2004), eased to fit coarse meshes."""
     constant = (math.factorial(order) / math.factorial(2 * order)) ** 2 / (4 * order + 2)
-    leading = constant * angle ** (2 * order) / (order**0.3 if lumped else 1)
+    leading = constant * angle ** (2 * order) / (order if lumped else 1)
     return leading / (1 + (angle / (order + 2)) ** 2)
 
 

@@ -69,7 +69,7 @@ def shape_spectrum(formula: Expression, t: float, region: Region, cells: Cells) 
         above, below = total(comm, [(by * quantity).sum(), by.sum()])
         return float(above / below)
 
-    detail = squares[..., cell.order + 1 :].sum(axis=2) + 1e-20 * content
+    detail = squares[..., region.order + 1 :].sum(axis=2) + 1e-20 * content
     half_crossing = mean(lengths / 2 / cells.speeds[chosen, None], by=detail)
     centres = cells.centres[chosen]
     centre = np.array([mean(axis[:, None]) for axis in centres.T])

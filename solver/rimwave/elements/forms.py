@@ -16,11 +16,9 @@ from scipy import sparse
 from ufl import dot, grad
 
 from rimwave.elements.jit import compile_form
-from rimwave.elements.space import Points, Region, as_variables
-from rimwave.mesh.reference import normals
+from rimwave.elements.rules import Rule, Values
 from rimwave.support.arrays import Floats
 
-type Values = Floats | float
 type Integrand = Callable[[Any, Any, Any, Any], Any]  # of trial, test, a scalar and a vector
 
 
@@ -36,94 +34,61 @@ def advection(u: Any, phi: Any, scalar: Any, vector: Any) -> Any:
     return dot(vector, grad(u)) * phi
 
 
-class Quadrature:
-    """A rule on a region, with room for a scalar and a vector at each of its points."""
-
-    def __init__(self, region: Region, degree: int | None) -> None:
-        """With no degree, it is the rule whose points are the nodes."""
-        self.region = region
-        points, weights = region.cell.quadrature(degree) if degree else region.nodal_rule
-        # A coefficient that jumps at a cell's side must be read on the inside.
-        self._reference_points = points if degree else points + 1e-7 * (points.mean(0) - points)
-        dimension = region.mesh.geometry.dim
-        element = basix.ufl.quadrature_element(
-            region.cell.name, (1 + dimension,), points=points, weights=weights
-        )
-        self._data = dolfinx.fem.Function(dolfinx.fem.functionspace(region.mesh, element))
-        self.scalar = self._data[0]
-        self.vector = ufl.as_vector([self._data[1 + axis] for axis in range(dimension)])
-        self.dx = ufl.dx(domain=region.mesh)
-
-    @cached_property
-    def points(self) -> Points:
-        """x, y and z as [cell, point]. On a boundary also a unit normal: nx, ny and nz."""
-        cell, coordinates = self.region.cell, self.region.cell_coordinates()
-        points = as_variables(cell.positions(coordinates, self._reference_points))
-        if cell.dimension < coordinates.shape[-1]:
-            normal = normals(cell.tangents(coordinates, self._reference_points))
-            normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
-            points |= {f"n{axis}": values for axis, values in as_variables(normal).items()}
-        return points
-
-    def fill(self, components: Sequence[Values]) -> None:
-        """Set the scalar and then the vector's components. Those left out are 0."""
-        space = self._data.function_space
-        data = self._data.x.array.reshape(-1, space.dofmap.bs)
-        data[:] = 0
-        for column, values in enumerate(components):
-            data[space.dofmap.list if np.ndim(values) else slice(None), column] = values
-
-
 class Assembler:
-    """Integrates over this rank's cells only. Operators add up the ranks' shares when applied."""
+    """Integrates over this rank's cells only. Operators add up the ranks' shares when applied.
 
-    def __init__(self, region: Region) -> None:
-        self.region = region
-        self.rule = rule = Quadrature(region, 2 * region.cell.order)
-        u, phi = ufl.TrialFunction(region.function_space), ufl.TestFunction(region.function_space)
-        self._forms: dict[Integrand, Any] = {
-            form: compile_form(form(u, phi, rule.scalar, rule.vector) * rule.dx, region.comm)
-            for form in (product, diffusion, advection)
-        }
-        self._load = (rule.scalar * phi + dot(rule.vector, grad(phi))) * rule.dx
-        self._storage = dolfinx.fem.create_matrix(self._forms[product])
+    It compiles and allocates nothing before it is asked to, and each method is collective.
+    """
+
+    def __init__(self, rule: Rule) -> None:
+        self.rule, self._region = rule, rule.region
+        self._forms: dict[Integrand | None, Any] = {}
+        self._storage: Any = None
 
     def matrix(self, integrand: Integrand, components: Sequence[Values]) -> Any:
-        self.rule.fill(components)
-        storage, size = self._storage, self.region.size
+        form = self._form(integrand, components)
+        storage = self._storage = self._storage or dolfinx.fem.create_matrix(form)
         storage.set_value(0.0)
-        dolfinx.fem.assemble_matrix(storage, self._forms[integrand])
-        return _without_zeros(storage.data, storage.indices, storage.indptr, size)
+        dolfinx.fem.assemble_matrix(storage, form)
+        return _without_zeros(storage.data, storage.indices, storage.indptr, self._region.size)
 
     def vector(self, components: Sequence[Values]) -> Floats:
         """The integral of scalar φ + vector·∇φ."""
-        self.rule.fill(components)
-        result = np.zeros(self.region.size)
-        dolfinx.fem.assemble_vector(result, self._compiled_load)
+        result = np.zeros(self._region.size)
+        dolfinx.fem.assemble_vector(result, self._form(None, components))
         return result
 
     @cached_property
-    def _compiled_load(self) -> Any:
-        return compile_form(self._load, self.region.comm)
+    def _data(self) -> Any:
+        """A scalar and a vector at each quadrature point."""
+        region, rule = self._region, self.rule
+        element = basix.ufl.quadrature_element(
+            region.cell.name,
+            (1 + region.mesh.geometry.dim,),
+            points=rule.reference,
+            weights=rule.weights,
+        )
+        return dolfinx.fem.Function(dolfinx.fem.functionspace(region.mesh, element))
 
-
-class Lumper:
-    """Integrates scalar u φ by the rule at the nodes, which makes its matrix diagonal.
-
-    The weights are positive, so each entry has the sign of the coefficient. Row sums would not.
-    """
-
-    def __init__(self, region: Region) -> None:
-        self.region = region
-        self.rule = rule = Quadrature(region, None)
-        phi = ufl.TestFunction(region.function_space)
-        self._form = compile_form(rule.scalar * phi * rule.dx, region.comm)
-
-    def matrix(self, integrand: Integrand, components: Sequence[Values]) -> Any:
-        self.rule.fill(components)
-        diagonal = np.zeros(self.region.size)
-        dolfinx.fem.assemble_vector(diagonal, self._form)
-        return sparse.csr_array(sparse.diags_array(diagonal, shape=(len(diagonal),) * 2))
+    def _form(self, integrand: Integrand | None, components: Sequence[Values]) -> Any:
+        """With the scalar and then the vector's components filled in. Those left out are 0."""
+        numbering, space = self._data.function_space.dofmap, self._region.function_space
+        data = self._data.x.array.reshape(-1, numbering.bs)
+        data[:] = 0
+        for column, values in enumerate(components):
+            data[numbering.list if np.ndim(values) else slice(None), column] = values
+        if integrand not in self._forms:
+            u, phi, scalar = ufl.TrialFunction(space), ufl.TestFunction(space), self._data[0]
+            vector = ufl.as_vector([self._data[k] for k in range(1, numbering.bs)])
+            term = (
+                integrand(u, phi, scalar, vector)
+                if integrand
+                else scalar * phi + dot(vector, grad(phi))
+            )
+            self._forms[integrand] = compile_form(
+                term * ufl.dx(domain=space.mesh), self._region.comm
+            )
+        return self._forms[integrand]
 
 
 def _without_zeros(data: Floats, columns: Any, starts: Any, size: int) -> Any:

@@ -1,9 +1,6 @@
 """Compiles forms, surviving stale locks, read-only homes and other jobs that do the same."""
 
 import os
-import tempfile
-from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +8,13 @@ from mpi4py import MPI
 
 import dolfinx
 
+from rimwave.support.cache import cache_folder
 from rimwave.support.errors import InputError, RimwaveError
 from rimwave.support.interruption import stop_if_asked
 from rimwave.support.machine import lock
 from rimwave.support.parallel import Comm, together
 
 _LOCK_PATIENCE = 600.0
-
-
-@cache
-def cache_folder() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or Path(os.environ.get("HOME", "/"), ".cache")
-    shared = Path(home, "rimwave").absolute()
-    for folder in (shared, Path(tempfile.gettempdir(), f"rimwave-{os.getuid()}")):
-        with suppress(OSError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Code is loaded from here, so a folder that someone else put in /tmp will not do.
-            if folder == shared or folder.stat().st_uid == os.getuid():
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder
-    return Path(tempfile.mkdtemp(prefix="rimwave-"))
 
 
 def compile_form(form: Any, comm: Comm) -> Any:

@@ -1,46 +1,47 @@
 """The paper's error E = ‖u − u_h‖_V + ‖u_t − v_h‖_H, by quadrature and with unit weights."""
 
-import math
-
-import dolfinx
 import numpy as np
-from ufl import dot, grad
 
 from rimwave.elements.data import Datum
-from rimwave.elements.forms import Quadrature
-from rimwave.elements.jit import compile_form
+from rimwave.elements.rules import Rule, duals, measures
 from rimwave.elements.space import Region
 from rimwave.equations.weak_form import tangential_gradient
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import together
+from rimwave.support.parallel import together, total
 
 
 class Distance:
     """From a formula to a discrete function and its velocity, over one region."""
 
     def __init__(self, region: Region, key: str, exact: Expression) -> None:
-        self._rule = rule = Quadrature(region, 2 * region.cell.order + 2)
-        self._function = dolfinx.fem.Function(region.function_space)
-        self._with_gradient = dolfinx.fem.Constant(region.mesh, 1.0)
-        error, slope = self._function - rule.scalar, grad(self._function) - rule.vector
-        square = (error**2 + self._with_gradient * dot(slope, slope)) * rule.dx
-        self._form = compile_form(square, region.comm)
-        displacement = [exact, *tangential_gradient(exact, region)]
-        self._displacement = [Datum(key, x, rule.points) for x in displacement]
-        self._velocity = [Datum(key, derivative(exact, "t"), rule.points)]
+        self._key, self._rule = key, Rule(region, 2 * region.order + 2)
+        self._table = region.element.tabulate(1, self._rule.reference)[..., 0]
+        self._exact = [derivative(exact, "t"), exact, *tangential_gradient(exact, region)]
 
     def squares(self, t: float, u: Floats, v: Floats) -> Floats:
         """The squared H¹ error of u and the squared L² error of v."""
-        return np.array(
-            [self._square(t, u, self._displacement), self._square(t, v, self._velocity)]
-        )
-
-    def _square(self, t: float, values: Floats, exact: list[Datum]) -> float:
-        comm = self._rule.region.comm
-        with together(comm):
-            self._rule.fill([datum.checked(t=t) for datum in exact])
-        self._function.x.array[:] = values
-        self._with_gradient.value = len(exact) > 1
-        return math.fsum(comm.allgather(dolfinx.fem.assemble_scalar(self._form)))
+        rule, region, sums = self._rule, self._rule.region, np.zeros(2)
+        with together(region.comm):
+            for cells in rule.batches():
+                points, nodes, tangents = (
+                    rule.points_in(cells),
+                    region.cell_unknowns[cells],
+                    rule.tangents(cells),
+                )
+                rate, value, *slope = (
+                    Datum(self._key, x, points).checked(t=t) for x in self._exact
+                )
+                own, *along = u[nodes] @ self._table.swapaxes(1, 2)
+                dual, errors = duals(tangents), (own - value) ** 2
+                for axis, exact in enumerate(slope):
+                    errors += (
+                        sum(x * dual[:, :, k, axis] for k, x in enumerate(along)) - exact
+                    ) ** 2
+                weights = measures(tangents) * rule.weights
+                sums += (
+                    (weights * errors).sum(),
+                    (weights * (v[nodes] @ self._table[0].T - rate) ** 2).sum(),
+                )
+        return total(region.comm, sums)

@@ -12,7 +12,7 @@ from rimwave.case.model import Case
 from rimwave.case.spelling import entry_paths
 from rimwave.elements.data import Datum
 from rimwave.elements.sampling import sample_named
-from rimwave.elements.space import Space, as_variables
+from rimwave.elements.space import as_variables, space_for
 from rimwave.equations.builder import Builder
 from rimwave.equations.norms import Distance
 from rimwave.equations.parts import Placed, place_boundaries, place_materials
@@ -31,7 +31,7 @@ RATE_OF = {"u": "v", "w": "w_t"}  # the fields that a case can name, and their v
 class Problem:
     def __init__(self, case: Case, domain: Domain) -> None:
         self.case = case
-        self.space = space = Space(domain)
+        self.space = space = space_for(case.mesh, domain)
         materials, boundaries = place_materials(case, space), place_boundaries(case, space)
         self.materials, self.boundaries = materials, boundaries
         self.kinetic = [x.region for x in boundaries if x.settings.type == "kinetic"]
@@ -45,7 +45,7 @@ class Problem:
         self.exact = self._exact_fields()
 
         manufactured = self.exact if case.exact and case.exact.manufacture else {}
-        builder = Builder(space, self.layout, case.mesh.lumped)
+        builder = Builder(space, self.layout, case.solver.operators)
         parts: list[Placed[Any]] = [*materials, *boundaries]
         for part in parts:
             terms = WeakForm(builder, part.key, part.region, part.entities, materials, manufactured)
@@ -62,7 +62,7 @@ class Problem:
             weights = sample_named(space.whole, {f"{key}.at": source.at}).weights
             self.point_weights.append(weights)
             builder.add_point_load(source.signal, weights.indices, weights.data)
-        self.system = builder.system()
+        self.system = builder.system(case.time.end)
 
     def _exact_fields(self) -> dict[str, Expression]:
         case, exact = self.case, self.case.exact

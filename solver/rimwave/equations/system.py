@@ -1,13 +1,15 @@
 """The system of ordinary differential equations: all that a time scheme may know."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 
+from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Layout
 from rimwave.algebra.operator import Operator, total_of
 from rimwave.elements.data import Datum
-from rimwave.equations.terms import DampingTerm, LoadTerm, NodalSource, PrescribedValues
+from rimwave.equations.terms import CellTable, DampingTerm, LoadTerm, NodalSource, PrescribedValues
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import together, total
@@ -23,12 +25,17 @@ class System:
         self,
         mass: Operator,
         stiffness: Operator,
+        nodal_springs: Operator,
         damping: list[DampingTerm],
         loads: list[LoadTerm],
         prescribed: list[PrescribedValues],
+        end: float,
+        cells: CellTable,
     ) -> None:
         self.mass = mass
         self.stiffness = stiffness
+        self.nodal_springs = nodal_springs  # the part of K on walls' own unknowns other than w
+        self.end, self.cells, self.has_load = end, cells, bool(loads)
         self.layout: Layout = mass.layout
         self.comm = self.layout.comm
         self.fixed: Indices = np.concatenate([np.empty(0, int), *(x.places for x in prescribed)])
@@ -56,8 +63,25 @@ class System:
 
     def damping(self, t: float) -> Operator:
         """B(t)."""
-        terms = (Operator(self.layout, dict([term.at(t)])) for term in self._damping)
-        return sum(terms, Operator(self.layout))
+        terms: dict[Block, float] = {}
+        for term in self._damping:
+            block, factor = term.at(t)
+            terms[block] = terms.get(block, 0.0) + factor
+        return Operator(self.layout, terms)
+
+    @cached_property
+    def damping_blocks(self) -> list[Block]:
+        """Also those whose factor is 0 at times."""
+        return [term.at(self.end / 2)[0] for term in self._damping]
+
+    @cached_property
+    def is_nodal(self) -> bool:
+        """Whether M and B couple only unknowns at the same node."""
+        return self.mass.is_nodal and all(block.is_nodal for block in self.damping_blocks)
+
+    @cached_property
+    def lumped_mass(self) -> Floats:
+        return self.mass.diagonal()
 
     def load(self, t: float, u: Floats) -> Floats:
         """F(t, u)."""
@@ -72,6 +96,8 @@ class System:
 
     def prescribed(self, t: float, derivative: int = 0) -> Floats:
         """u at the unknowns `fixed`, or its first or second derivative in time."""
+        if not self._prescribed:
+            return np.empty(0)
         return np.concatenate([[], *(x.data[derivative](t=t) for x in self._prescribed)])
 
     def dot(self, left: Floats, right: Floats) -> float:

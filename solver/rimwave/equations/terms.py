@@ -6,12 +6,13 @@ from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg.blas import idamax
 
-from rimwave.algebra.layout import Selection
-from rimwave.algebra.operator import Block, Share
+from rimwave.algebra.blocks import Block, ScaledColumns
+from rimwave.algebra.layout import Layout, Selection
+from rimwave.algebra.operator import Share, product_of
 from rimwave.elements.data import Datum
-from rimwave.elements.space import Points
+from rimwave.elements.space import Points, Space
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression
 from rimwave.formula.parser import SOLUTION
@@ -95,13 +96,14 @@ class NodalSource:
         key: str,
         source: Expression,
         points: Points,
+        layout: Layout,
         mass: Block,
         fields: dict[str, Selection],
     ) -> None:
         self.source = Datum(key, source, points)
         self.data: list[Datum] = [] if source.variables & fields.keys() else [self.source]
         self._definition = key, source, points
-        self.mass = mass
+        self.mass, self._layout = mass, layout
         self._fields = {name: fields[name] for name in fields if name in source.variables}
 
     @property
@@ -112,22 +114,23 @@ class NodalSource:
     def is_linear(self) -> bool:
         return not any(slope.variables & SOLUTION for slope in self._slopes.values())
 
+    @property
+    def has_steady_slope(self) -> bool:
+        return not any("t" in slope.variables for slope in self._slopes.values())
+
     def arguments(self, local: Floats) -> dict[str, Floats]:
         return {name: local[places] for name, places in self._fields.items()}
 
     def at(self, t: float, local: Floats) -> Share:
         values = self.source(t=t, **self.arguments(local))
-        return self.mass.rows, 1.0, self.mass.product(values)
+        return self.mass.rows, 1.0, product_of(self._layout, self.mass, values)
 
     def jacobians(self, t: float, local: Floats) -> list[Block]:
-        blocks = []
+        blocks: list[Block] = []
         for name, slope in self._slopes.items():
             # At a cusp, as sqrt(abs(u)) has at 0, Newton does better with no slope than with NaN.
             slopes = np.nan_to_num(slope(t=t, **self.arguments(local)), posinf=0, neginf=0)
-            mass = self.mass.matrix
-            scaled = mass.data * slopes[mass.indices], mass.indices, mass.indptr
-            matrix = sparse.csr_array(scaled, shape=mass.shape)
-            blocks.append(Block(matrix, self.mass.rows, self._fields[name]))
+            blocks.append(ScaledColumns(self.mass, slopes, self._fields[name]))
         return blocks
 
     def steepest_slope(self, t: float, local: Floats, reach: float) -> float:
@@ -142,7 +145,10 @@ class NodalSource:
                     slopes = (above - below) / (2 * reach)
             else:
                 slopes = slope(t=t, **arguments)
-            result += float(np.max(np.abs(slopes), where=np.isfinite(slopes), initial=0))
+            peak = abs(slopes[idamax(slopes)]) if len(slopes) else 0.0
+            if not np.isfinite(peak):
+                peak = np.max(np.abs(slopes), where=np.isfinite(slopes), initial=0)
+            result += float(peak)
         return result
 
     @cached_property
@@ -162,3 +168,23 @@ class PrescribedValues:
             Datum(f"the time derivative of {key}", velocity, points),
             Datum(f"the second time derivative of {key}", derivative(velocity, "t"), points),
         ]
+
+
+class CellTable:
+    """The little that a scheme may know of cells: what is usual among them."""
+
+    def __init__(self, space: Space, layout: Layout) -> None:
+        self._layout, self._nodes = layout, space.whole.cell_unknowns
+        self.width: int = self._nodes.shape[1]  # nodes in a cell
+
+    def peaks(self, vector: Floats) -> Floats:
+        """The largest of a vector's u in each of this rank's cells."""
+        return self._layout.with_ghosts(vector)[self._layout.u.places][self._nodes].max(axis=1)
+
+    def usual_peak(self, vector: Floats) -> float:
+        """The median cell's, to the next twentieth of an octave, on any number of ranks."""
+        levels = np.ceil(20 * np.log2(np.maximum(self.peaks(vector), 1e-300)) + 0.123)
+        tallies = np.hstack(self._layout.comm.allgather(np.unique(levels, return_counts=True)))
+        return float(
+            2 ** (np.quantile(tallies[0], 0.5, weights=tallies[1], method="inverted_cdf") / 20)
+        )

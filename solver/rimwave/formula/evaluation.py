@@ -21,8 +21,8 @@ class Evaluator:
         fixed = [node for node in parts if node.variables <= points.keys()]
         varying = [node for node in parts if not node.variables <= points.keys()]
         still_needed = {root, *(operand for node in varying for operand in node.operands)}
-        self._hoisted = _Program(fixed, keep=still_needed).run({}, points)
-        self._program = _Program(varying, keep={root})
+        self._hoisted = Program(fixed, keep=still_needed).run({}, points)
+        self._program = Program(varying, keep={root})
 
     def __call__(self, **variables: float | Floats) -> Floats:
         """The values at the points, read-only. They may be infinite or NaN."""
@@ -30,7 +30,7 @@ class Evaluator:
         return np.broadcast_to(values[self._root], self._shape)
 
 
-class _Program:
+class Program:
     """Operations in order, each with the intermediate results that it is the last to use."""
 
     def __init__(self, parts: list[Expression], keep: set[Expression]) -> None:

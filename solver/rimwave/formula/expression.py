@@ -44,6 +44,18 @@ class Expression:
     def __pow__(self, other: Operand) -> Expression:
         return call("^", self, other)
 
+    def __radd__(self, other: float) -> Expression:
+        return call("+", other, self)
+
+    def __rsub__(self, other: float) -> Expression:
+        return call("-", other, self)
+
+    def __rmul__(self, other: float) -> Expression:
+        return call("*", other, self)
+
+    def __rtruediv__(self, other: float) -> Expression:
+        return call("/", other, self)
+
     def __neg__(self) -> Expression:
         return call("negate", self)
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import numpy as np
 from petsc4py import PETSc
 
 from rimwave.algebra.operator import Operator
@@ -103,7 +102,7 @@ class PetscSolver:
     @contextmanager
     def _placed(self, rhs: Floats) -> Iterator[Floats]:
         self._refuse_if_closed()
-        solution = np.empty_like(rhs)
+        solution = self._system.layout.new_vector()
         for vector, array in zip(self._vectors, (rhs, solution), strict=True):
             vector.placeArray(array)
         try:

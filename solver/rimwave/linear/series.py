@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from rimwave.algebra.operator import combination
+from rimwave.algebra.vectors import combination
 from rimwave.support.arrays import Floats
 
 _LENGTH = 4  # a cubic; higher degrees amplify the solver's own noise more than they gain
+_WEIGHTS = [[(-1) ** k * math.comb(n, k + 1) for k in range(n)] for n in range(_LENGTH + 1)]
 _TIGHTEST = 1e-12
 
 
@@ -29,16 +30,8 @@ class Extrapolation:
     def latest(self) -> Floats:
         return self._latest[0] if self._latest else np.zeros(self._size)
 
-    def predict(self) -> Floats:
-        return combination(*self._terms(1)) if self._latest else self.latest
-
-    def shortfall(self, actual: Floats) -> Floats:
-        """actual − predict()."""
-        return combination(*self._terms(-1), (1, actual))
-
-    def _terms(self, sign: int) -> list[tuple[float, Floats]]:
-        count = len(self._latest)
-        return [(sign * (-1) ** k * math.comb(count, k + 1), x) for k, x in enumerate(self._latest)]
+    def predict(self, out: Floats) -> Floats:
+        return combination(list(zip(_WEIGHTS[len(self)], self._latest, strict=True)), out)
 
 
 class Series:

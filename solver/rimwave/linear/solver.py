@@ -2,11 +2,14 @@
 
 import math
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 
+from rimwave.algebra.nodal import Arrows, NodalForm
 from rimwave.algebra.operator import Operator
 from rimwave.equations.system import System
+from rimwave.kernels.pointwise import Sum, fused
 from rimwave.linear.inverse import KeptInverse, Round
 from rimwave.linear.petsc import DivergedError
 from rimwave.linear.series import Series
@@ -25,11 +28,13 @@ class LinearSolver:
     def __init__(self, system: System, settings: SolverSettings) -> None:
         self.settings = settings
         self.inverse = KeptInverse(system, settings)
-        self._system = system
+        self._system, self._new = system, system.layout.new_vector
         self._series: dict[Hashable, Series] = {}
         self.tolerance = settings.tolerance  # None ties it to the error of time stepping
         self._weighed_at = -1
         self._weights = np.empty(0)
+        self._nodal_form = NodalForm(system.layout)
+        self._arrows: tuple[object, Arrows] | None = None
 
     def aim_at(self, tolerance: float) -> None:
         """Set the relative residual, unless the case has."""
@@ -54,19 +59,19 @@ class LinearSolver:
         The first guess continues the earlier solutions of the same `series`; give each stage of a
         step its own. The result is read-only, and its products with operators cost almost nothing.
         """
-        if matrix.is_diagonal:
+        if matrix.is_nodal:
             return self._divide(matrix, rhs, fixed_values)
         self._weigh_by(matrix)
         if series not in self._series:
             self._series[series] = Series(len(rhs), self._system.layout.global_size)
         past = self._series[series]
-        x = past.solutions.predict()
+        x = past.solutions.predict(self._new())
         x[self._system.fixed] = fixed_values
         if self._system.fixed_values_move or not past.solutions:
-            residual: Floats = rhs - matrix @ x
+            expected = matrix @ x
         else:
-            residual = past.products.shortfall(rhs)
-        (left,) = self._norms(residual)
+            expected = past.products.predict(self._new())
+        residual, left = self._residual(rhs, expected)
         if past.review_is_due(left):
             size, change = self._norms(rhs, rhs - past.products.latest)
             past.review(size or left, change, self.tolerance)
@@ -75,15 +80,21 @@ class LinearSolver:
         past.products.append(product)
         return x
 
-    def improve(self, matrix: Operator, rhs: Floats, guess: Floats, tolerance: float) -> Floats:
-        """Solve from a guess, which also gives the fixed values, to a relative residual."""
-        if matrix.is_diagonal:
-            return self._divide(matrix, rhs, guess[self._system.fixed])
+    def improve(
+        self, matrix: Operator, rhs: Floats, guess: Floats | None, tolerance: float
+    ) -> Floats:
+        """Solve to a relative residual, from 0 or from a guess that has the fixed values."""
+        if matrix.is_nodal:
+            return self._divide(matrix, rhs, 0.0 if guess is None else guess[self._system.fixed])
         self._weigh_by(matrix)
-        residual = rhs - matrix @ guess
-        size, left = self._norms(rhs, residual)
+        (size,) = self._norms(rhs)
+        residual, left = (
+            (rhs.copy(), size) if guess is None else self._residual(rhs, matrix @ guess)
+        )
         goal = tolerance * (size or left)
-        return self._correct(matrix, rhs, guess.copy(), residual, left, goal)[0]
+        return self._correct(
+            matrix, rhs, np.zeros(len(rhs)) if guess is None else guess.copy(), residual, left, goal
+        )[0]
 
     def precondition(self, matrix: Operator, rhs: Floats) -> Floats:
         """A rough solution, for an outer iteration. It is 0 at the fixed unknowns."""
@@ -111,16 +122,28 @@ class LinearSolver:
                 series.ask_for_review()
 
     def _norms(self, *vectors: Floats) -> list[float]:
-        squares = [float(np.dot(vector * self._weights, vector)) for vector in vectors]
-        norms = np.sqrt(total(self._system.comm, squares))
-        if not np.isfinite(norms).all():
+        return self._roots([_weighted_square(self._new, x, self._weights)[0] for x in vectors])
+
+    def _residual(self, rhs: Floats, product: Floats) -> tuple[Floats, float]:
+        residual, square = _difference(self._new, rhs, product, self._weights)
+        return residual, self._roots([square])[0]
+
+    def _roots(self, squares: list[float]) -> list[float]:
+        if self._system.comm.size > 1:
+            squares = total(self._system.comm, squares).tolist()
+        if not math.isfinite(sum(squares)):
             raise NotFiniteError("a linear system is not finite")
-        return list(norms.tolist())
+        return list(map(math.sqrt, squares))
 
     def _divide(self, matrix: Operator, rhs: Floats, fixed_values: Floats | float) -> Floats:
-        x = rhs / matrix.diagonal()
-        x[self._system.fixed] = fixed_values
-        self._system.layout.remember(x)
+        layout, fixed = self._system.layout, self._system.fixed
+        if self._arrows is None or self._arrows[0] != matrix.terms:
+            self._arrows = matrix.terms, self._nodal_form(matrix).holding(fixed)
+        if len(fixed):
+            rhs = rhs.copy()
+            rhs[fixed] = fixed_values
+        x = self._arrows[1].solve(rhs)
+        layout.remember(x)
         return x
 
     def _correct(
@@ -136,11 +159,10 @@ class LinearSolver:
                 reduction = max(goal / left, 1e-13)
                 correction, done = self.inverse.apply(matrix, residual, reduction, checked=True)
                 rounds.append(done)
-                x = np.add(x, correction, out=self._system.layout.new_vector())
+                x = np.add(x, correction, out=self._new())
             self._system.layout.remember(x)
             product = matrix @ x
-            residual = rhs - product
-            (left,) = self._norms(residual)
+            residual, left = self._residual(rhs, product)
             if left <= _SLACK * goal:
                 break
             if not rounds:  # the residual of the guess was itself a guess
@@ -155,3 +177,13 @@ class LinearSolver:
         if rounds:
             self.inverse.after_solve(matrix, rounds, math.log10(first / goal))
         return x, product
+
+
+@fused
+def _weighted_square(vector: Any, weights: Any) -> list[Any]:
+    return [Sum(weights * vector * vector)]
+
+
+@fused
+def _difference(left: Any, right: Any, weights: Any) -> list[Any]:
+    return [left - right, Sum(weights * (left - right) ** 2)]

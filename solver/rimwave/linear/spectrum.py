@@ -20,21 +20,21 @@ class Spectrum:
         self._solver = solver
 
     def highest_frequency(self) -> float:
-        return self._radius(lambda x: self._system.stiffness @ x) ** 0.5
+        return self.radius(lambda x: self._system.stiffness @ x) ** 0.5
 
     def damping_rates(self, damping: Operator) -> tuple[float, float]:
         """How fast the symmetric part of B makes things decay, and the skew part turn."""
         symmetric = 0.5 * (damping + damping.transposed())
         skew = damping - symmetric
-        decay = self._radius(lambda x: symmetric @ x) if symmetric.terms else 0.0
+        decay = self.radius(lambda x: symmetric @ x) if symmetric.terms else 0.0
         if damping.is_symmetric:
             return decay, 0.0
-        return decay, self._radius(lambda x: skew @ self._by_mass(skew @ x)) ** 0.5
+        return decay, self.radius(lambda x: skew @ self._by_mass(skew @ x)) ** 0.5
 
     def _by_mass(self, vector: Floats) -> Floats:
-        return self._solver.improve(self._system.mass, vector, np.zeros_like(vector), 1e-4)
+        return self._solver.improve(self._system.mass, vector, None, 1e-4)
 
-    def _radius(self, matrix: Callable[[Floats], Floats]) -> float:
+    def radius(self, matrix: Callable[[Floats], Floats]) -> float:
         """The spectral radius of M⁻¹A for a symmetric A, by Lanczos in the inner product of M."""
         system = self._system
         q = np.random.default_rng(system.comm.rank).standard_normal(system.layout.size)

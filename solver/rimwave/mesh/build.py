@@ -15,7 +15,7 @@ from rimwave.mesh.domain import Domain, distribute
 from rimwave.mesh.plain import PlainMesh, flattened
 from rimwave.mesh.quality import refuse_folded_cells
 from rimwave.mesh.readers.worker import in_child
-from rimwave.mesh.reference import ReferenceCell
+from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER, HIGHEST_ORDER, ReferenceCell
 from rimwave.mesh.resample import refined, with_order
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm, gathered, on_root, together, total_memory, warn
@@ -27,18 +27,23 @@ _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinera
 
 
 def build_domain(case: Case, comm: Comm) -> Domain:
-    settings, budget = case.mesh, Budget(total_memory(comm))
+    settings, budget = case.mesh, Budget(total_memory(comm), case.mesh.lumped)
     if settings.file is None:
         domain = _from_shape(settings, comm, budget)
     else:
         path = path_to(case, settings.file)
         with _blamed_on(f"mesh.file {path}"):
             domain = _from_file(case, path, comm, budget)
-    if settings.lumped and domain.cell.is_simplex:
-        raise InputError(
-            "mesh.lumped needs quadrilaterals or hexahedra. Change the cells, or remove it."
-        )
     return domain
+
+
+def _check_order(cell: str, order: int, lumped: bool) -> None:
+    highest = HIGHEST_LUMPED_ORDER[cell] if lumped else HIGHEST_ORDER
+    if order > highest:
+        raise InputError(
+            f"{'a lumped' if lumped else 'without mesh.lumped, a'} {cell} has an order of at most "
+            f"{highest}, not {order}. Set mesh.order = {highest}."
+        )
 
 
 def _from_shape(settings: Mesh, comm: Comm, budget: Budget) -> Domain:
@@ -46,11 +51,11 @@ def _from_shape(settings: Mesh, comm: Comm, budget: Budget) -> Domain:
         from rimwave.mesh.readers.shapes import shape_of
     shape = shape_of(settings)
     with _blamed_on(f"mesh: the {settings.shape}"):
-        budget.check(
-            ReferenceCell(shape.cell, settings.order or 2), shape.cell_count, settings.refine
-        )
+        order = settings.order or 2
+        _check_order(shape.cell, order, settings.lumped)
+        budget.check(ReferenceCell(shape.cell, order), shape.cell_count, settings.refine)
         made = _from_root(comm, shape.mesh if shape.is_quick else partial(in_child, shape.mesh))
-        return _checked_domain(comm, flattened(comm, made.mesh))
+        return replace(_checked_domain(comm, flattened(comm, made.mesh)), solution_order=order)
 
 
 def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
@@ -72,6 +77,7 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
         order, refinements, has_slits = settings.order or plain.cell.order, settings.refine, False
         if settings.size:
             warn(comm, "mesh.size has no effect on a stored mesh. Use mesh.refine.")
+    _check_order(plain.cell.name, order, settings.lumped)
     plain = flattened(comm, plain)
     domain = _checked_domain(comm, plain)
     _check_joins(comm, plain, has_slits)
@@ -79,12 +85,12 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
     budget.check(ReferenceCell(domain.cell.name, order), cell_count, refinements)
     for _ in range(refinements):
         domain = refined(domain)
-    if order != domain.cell.order:
+    if order < domain.cell.order or (order > domain.cell.order and not settings.lumped):
         domain = with_order(domain, order)
         refuse_folded_cells(domain)
     if settings.cell not in (None, domain.cell.name):
         warn(comm, f"mesh.cell has no effect on a file. Each of its cells is a {domain.cell.name}.")
-    return domain
+    return replace(domain, solution_order=order)
 
 
 def _stored_mesh(case: Case, path: Path, comm: Comm) -> PlainMesh:

@@ -37,6 +37,11 @@ class Domain:
     cell: ReferenceCell
     cell_ids: Indices  # the same for a cell on any number of ranks
     groups: list[Group]
+    solution_order: int | None = None  # where that is not the geometry's
+
+    @property
+    def order(self) -> int:
+        return self.solution_order or self.cell.order
 
     @property
     def dimension(self) -> int:

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import basix
 import dolfinx
 import numpy as np
 
 from rimwave.mesh.domain import Domain
-from rimwave.mesh.reference import ReferenceCell, determinants, normals
+from rimwave.mesh.reference import determinants, normals
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import InputError, point_text
 from rimwave.support.parallel import together
@@ -33,7 +34,10 @@ def _in_batches(domain: Domain, cell_nodes: Indices) -> Iterator[Floats]:
 def _jacobian_ratios(domain: Domain) -> Floats:
     """1 for a straight simplex of either orientation; not positive for a folded or flat cell."""
     cell = domain.cell
-    samples = ReferenceCell(cell.name, 2 * cell.order - 1 + (cell.order == 2)).nodes
+    count = min(2 * cell.order - 1 + (cell.order == 2), max(cell.order + 2, 7))
+    samples = basix.create_lattice(
+        basix.CellType[cell.name], count, basix.LatticeType.equispaced, True
+    )
     ratios = [np.empty(0)]
     for nodes in _in_batches(domain, domain.cell_nodes):
         volumes = determinants(cell.tangents(nodes, samples))

@@ -1,7 +1,8 @@
 """Reference cells with equispaced nodes, in Basix's order."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, Self
 
 import basix
@@ -9,7 +10,9 @@ import numpy as np
 
 from rimwave.support.arrays import Floats, Indices
 
-MAX_ORDER = 4
+MAX_ORDER = 8
+HIGHEST_ORDER = 4  # of the solution, unless it is lumped
+HIGHEST_LUMPED_ORDER = {"triangle": 4, "tetrahedron": 3, "quadrilateral": 8, "hexahedron": 8}
 TENSOR_CELLS = ("quadrilateral", "hexahedron")
 CELL_DIMENSION = {
     "interval": 1,
@@ -34,7 +37,7 @@ class ReferenceCell:
     @classmethod
     def with_nodes(cls, name: str, count: int) -> Self | None:
         cells = (cls(name, order) for order in range(1, MAX_ORDER + 1))
-        return next((cell for cell in cells if len(cell.nodes) == count), None)
+        return next((cell for cell in cells if cell.node_count == count), None)
 
     @property
     def facet(self) -> Self:
@@ -56,6 +59,12 @@ class ReferenceCell:
     @property
     def vertex_count(self) -> int:
         return self.dimension + 1 if self.is_simplex else 2**self.dimension
+
+    @property
+    def node_count(self) -> int:
+        if self.is_simplex:
+            return math.comb(self.order + self.dimension, self.dimension)
+        return int((self.order + 1) ** self.dimension)
 
     @property
     def edges(self) -> Indices:
@@ -80,19 +89,24 @@ class ReferenceCell:
 
     def shape_functions(self, points: Floats) -> Floats:
         """Their values, as [point, node]."""
-        return self.element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+        return self._tabulated(0, points)[0]
 
     def shape_gradients(self, points: Floats) -> Floats:
         """Their derivatives, as [point, direction, node]."""
-        return self.element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0].swapaxes(0, 1)
+        return self._tabulated(1, points)[1:].swapaxes(0, 1)
+
+    def _tabulated(self, derivatives: int, points: Floats) -> Floats:
+        if len(points) > 3400:  # no rule's, and not met again
+            return self.element.tabulate(derivatives, np.ascontiguousarray(points))[..., 0]
+        return _table(self, derivatives, np.asarray(points, float).tobytes())
 
     def positions(self, cell_nodes: Floats, points: Floats) -> Floats:
         """Reference points mapped into cells given as [cell, node, axis]: [cell, point, axis]."""
-        return np.einsum("pn,cna->cpa", self.shape_functions(points), cell_nodes, optimize=True)
+        return _contracted(self.shape_functions(points), cell_nodes)
 
     def tangents(self, cell_nodes: Floats, points: Floats) -> Floats:
         """The transposed Jacobians at reference points, as [cell, point, direction, axis]."""
-        return np.einsum("pdn,cna->cpda", self.shape_gradients(points), cell_nodes, optimize=True)
+        return _contracted(self.shape_gradients(points), cell_nodes)
 
     def quadrature(self, degree: int) -> tuple[Floats, Floats]:
         # Basix's default for tetrahedra has a negative weight at some degrees.
@@ -119,12 +133,26 @@ def _equispaced_element(name: str, order: int) -> Any:
     return basix.create_element(basix.ElementFamily.P, basix.CellType[name], order, variant)
 
 
+@lru_cache(maxsize=12)
+def _table(cell: ReferenceCell, derivatives: int, points: bytes) -> Floats:
+    """Large meshes are worked through in batches, each of which asks for the same table."""
+    given = np.frombuffer(points).reshape(-1, cell.dimension)
+    return cell.element.tabulate(derivatives, given.copy())[..., 0]
+
+
+def _contracted(table: Floats, cell_nodes: Floats) -> Floats:
+    """[..., node] with [cell, node, axis] in one product of matrices, as [cell, ..., axis]."""
+    return np.moveaxis(np.tensordot(np.moveaxis(cell_nodes, 2, 0), table, (2, -1)), 0, -1)
+
+
 def determinants(matrices: Floats) -> Floats:
     """Of many 2 x 2 or 3 x 3 matrices; far faster than LAPACK on each."""
     first, second = matrices[..., 0, :], matrices[..., 1, :]
     if matrices.shape[-1] == 2:
         return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
-    return (np.cross(first, second) * matrices[..., 2, :]).sum(axis=-1)
+    a, b, c = (np.moveaxis(row, -1, 0) for row in (first, second, matrices[..., 2, :]))
+    x, y, z = ((a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2]) * c[k] for k in range(3))
+    return x + y + z
 
 
 def normals(tangents: Floats) -> Floats:

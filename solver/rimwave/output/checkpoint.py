@@ -17,6 +17,7 @@ from rimwave.equations.problem import RATE_OF, Problem
 from rimwave.keys.values import Formula
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
+from rimwave.schemes.scheme import Memory
 from rimwave.schemes.state import State
 from rimwave.stepping.stepper import Progress
 from rimwave.support.arrays import Floats, Indices
@@ -55,11 +56,14 @@ class Checkpoints:
         self._groups = problem.space.domain.fingerprints()
         self._points = gatherer.gather(problem.space.whole.coordinates)
 
-    def write(self, state: State, progress: Progress, rows: dict[str, int]) -> None:
+    def write(
+        self, state: State, progress: Progress, memory: Memory | None, rows: dict[str, int]
+    ) -> None:
         """`rows` says how many entries each of the run's tables has by now."""
         arrays: dict[str, Any] = {}
-        for field, names, nodes in self._contents():
-            for name, vector in zip(names, (state.u, state.v), strict=True):
+        carried = memory.vectors if memory else []
+        for field, names, nodes in self._contents(len(carried)):
+            for name, vector in zip(names, (state.u, state.v, *carried), strict=True):
                 arrays[name] = self._gatherer.gather(self._problem.nodal(vector, field), nodes)
         header = {
             "format": CHECKPOINT_FORMAT,
@@ -68,6 +72,7 @@ class Checkpoints:
             "progress": asdict(progress),
             "groups": self._groups,
             "rows": rows,
+            "memory": memory and [len(carried), memory.numbers],
         }
 
         def write_file() -> None:
@@ -76,8 +81,8 @@ class Checkpoints:
 
         on_root(self._comm, write_file)
 
-    def vectors(self, stored: "Stored") -> tuple[Floats, Floats]:
-        """The stored u and v, as this rank's vectors."""
+    def vectors(self, stored: "Stored") -> list[Floats]:
+        """The stored u and v, and the scheme's memory, as this rank's vectors."""
 
         def check_mesh() -> None:
             points = stored.arrays["points"]
@@ -95,21 +100,23 @@ class Checkpoints:
                 f"cannot resume: the mesh's {changed[0]} has changed since the checkpoint. Restore "
                 "the mesh's files, or start afresh with --overwrite."
             )
-        nodal: list[dict[str, Floats]] = [{}, {}]
-        for field, names, nodes in self._contents():
+        carried = stored.memory[0] if stored.memory else 0
+        nodal: list[dict[str, Floats]] = [{} for _ in range(2 + carried)]
+        for field, names, nodes in self._contents(carried):
             on_root(self._comm, partial(_require, stored, names))
             for values, name in zip(nodal, names, strict=True):
                 values[field] = self._gatherer.scatter(stored.arrays.get(name, np.empty(0)), nodes)
-        return self._problem.vector(**nodal[0]), self._problem.vector(**nodal[1])
+        return [self._problem.vector(**fields) for fields in nodal]
 
-    def _contents(self) -> Iterator[tuple[str, tuple[str, str], Indices | None]]:
-        """Each field, the names of its two arrays, and their nodes unless these are all."""
+    def _contents(self, carried: int) -> Iterator[tuple[str, list[str], Indices | None]]:
+        """Each field, the names of its arrays, and their nodes unless these are all."""
         for name, field in self._problem.layout.fields.items():
             nodes = None if name in RATE_OF else np.asarray(field.nodes)
-            yield name, (name, RATE_OF.get(name, f"{name}_t")), nodes
+            memory = [f"{name}.memory{k}" for k in range(carried)]
+            yield name, [name, RATE_OF.get(name, f"{name}_t"), *memory], nodes
 
 
-def _require(stored: "Stored", names: tuple[str, ...]) -> None:
+def _require(stored: "Stored", names: list[str]) -> None:
     if missing := set(names) - stored.arrays.keys():
         raise InputError(
             f"the checkpoint is damaged: it lacks '{missing.pop()}'. Restore a copy, or start "
@@ -122,6 +129,7 @@ class Stored:
     progress: Progress
     groups: dict[str, int] | None  # release 0.1.0 stored neither these nor the rows
     rows: dict[str, int]
+    memory: tuple[int, list[float]] | None  # how many vectors the scheme has, and its numbers
     arrays: dict[str, Floats]  # on rank 0
 
 
@@ -149,7 +157,9 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
                 f"time.end = {case.time.end:g} is before the checkpoint at t = {progress.t:g}. "
                 "Set a later end, or start afresh with --overwrite."
             )
-        return Stored(progress, header.get("groups"), header.get("rows", {}), {})
+        return Stored(
+            progress, header.get("groups"), header.get("rows", {}), header.get("memory"), {}
+        )
 
     stored = on_root(comm, read)
     return stored and replace(stored, arrays=arrays)

@@ -1,16 +1,19 @@
 """Fields for ParaView."""
 
+from functools import cached_property
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
 from rimwave.case.tables import Output
 from rimwave.equations.problem import Problem
+from rimwave.output.drawing import Drawing
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
 from rimwave.output.schedule import Schedule
 from rimwave.output.vtu import pvd_text, read_pvd, write_vtu
 from rimwave.schemes.state import State
+from rimwave.support.arrays import Indices
 from rimwave.support.parallel import on_root
 
 INDEX = "fields.pvd"
@@ -43,17 +46,28 @@ class Fields:
         if due or (at_an_end and self._settings.fields_every):
             self.write(state)
 
+    @cached_property
+    def _drawing(self) -> Drawing:
+        return Drawing(self._problem.space, self._gatherer)
+
+    @cached_property
+    def _marks(self) -> Indices:
+        walls = self._problem.boundaries
+        kinetic, acoustic = (
+            self._drawing.marks([x.entities for x in walls if x.settings.type == kind])
+            for kind in ("kinetic", "acoustic")
+        )
+        return (KINETIC * kinetic + ACOUSTIC * acoustic).astype(np.uint8)
+
     def write(self, state: State) -> None:
-        problem, gatherer, space = self._problem, self._gatherer, self._problem.space
+        space, drawing = self._problem.space, self._drawing
         if self._written and self._written[-1][0] >= state.t:
             return
-        nodal = problem.nodal_fields(state.u, state.v)
-        fields = {name: gatherer.at_mesh_nodes(values) for name, values in nodal.items()}
-        kinds = KINETIC * space.nodes_of(problem.kinetic) + ACOUSTIC * space.nodes_of(problem.walls)
-        marks = gatherer.gather(kinds.astype(np.uint8))
+        nodal, marks = self._problem.nodal_fields(state.u, state.v), self._marks
+        fields = {name: drawing.values(values) for name, values in nodal.items()}
         for name in fields.keys() & {"w", "w_t"}:
             fields[name] *= (marks & ACOUSTIC) > 0
-        mesh, file_name = gatherer.mesh, f"fields/{self.count:06d}.vtu"
+        mesh, file_name = drawing.mesh, f"fields/{self.count:06d}.vtu"
         self._written.append((state.t, file_name))
         self.count += 1
 

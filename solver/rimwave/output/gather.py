@@ -1,17 +1,14 @@
-"""Brings fields and the mesh to rank 0, in an order that no partition changes."""
+"""Brings fields to rank 0, in an order that no partition changes."""
 
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
 
-import dolfinx
 import numpy as np
 from numpy.typing import NDArray
 
 from rimwave.elements.space import Space
-from rimwave.mesh.plain import PlainGroup, PlainMesh
-from rimwave.support.arrays import Floats, Indices
+from rimwave.support.arrays import Indices
 from rimwave.support.parallel import gathered, scattered
 
 
@@ -29,6 +26,7 @@ class Gatherer:
         space.halo.accumulate(first, MPI.MIN)
         self._labels = first[: space.owned]
         self._order = np.argsort(self._joined(self._labels))
+        self.count = len(self._order)
 
     def _joined(self, part: NDArray[Any]) -> NDArray[Any]:
         return gathered(self._comm, part)
@@ -53,40 +51,3 @@ class Gatherer:
             return slice(self._space.owned), self._order
         own = nodes[nodes < self._space.owned]
         return own, np.argsort(self._joined(self._labels[own]))
-
-    def at_mesh_nodes(self, nodal: Floats) -> Floats:
-        """A field at the equispaced nodes of `mesh`. From order 3 its own nodes lie elsewhere."""
-        whole = self._space.whole
-        if whole.cell.order > 2:
-            nodal, cells = nodal.copy(), whole.cell_unknowns
-            nodal[cells] = nodal[cells] @ whole.shape_functions(whole.cell.nodes).T
-        return self.gather(nodal)
-
-    @cached_property
-    def _numbers(self) -> Indices:
-        """For each node of this rank's geometry, its number in `mesh`."""
-        domain = self._space.domain
-        numbers = np.empty(len(domain.nodes), dtype=np.int64)
-        nodal = self.scatter(np.arange(len(self._order)))
-        numbers[domain.cell_nodes] = nodal[self._space.whole.cell_unknowns]
-        return numbers
-
-    @cached_property
-    def mesh(self) -> PlainMesh:
-        domain, whole = self._space.domain, self._space.whole
-        nodes = np.empty((whole.size, domain.dimension))
-        nodes[whole.cell_unknowns] = domain.nodes[domain.cell_nodes]
-        cells = self._joined(self._numbers[domain.cell_nodes])
-        by_id = np.argsort(self._joined(domain.cell_ids))
-        return PlainMesh(domain.cell, self.gather(nodes), cells[by_id], [])
-
-    def groups(self) -> list[PlainGroup]:
-        domain, result = self._space.domain, []
-        for group in domain.groups:
-            cell = domain.cell if group.dimension == domain.dimension else domain.cell.facet
-            owned = domain.owned(group.dimension, group.members)
-            domain.mesh.topology.create_connectivity(group.dimension, domain.dimension)
-            nodes = dolfinx.mesh.entities_to_geometry(domain.mesh, group.dimension, owned)
-            corners = self._joined(self._numbers[nodes[:, : cell.vertex_count]])
-            result.append(PlainGroup(group.dimension, group.number, group.name, corners))
-        return result

@@ -12,6 +12,7 @@ from rimwave.output.history import HISTORY, TRACES, History
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.summary import SUMMARY
+from rimwave.schemes.scheme import Memory
 from rimwave.stepping.stepper import Stepper
 from rimwave.support.errors import OutputError, RimwaveError
 from rimwave.support.parallel import Comm, on_root, warn
@@ -34,7 +35,9 @@ class Recorder:
         self._stepper, self._settings = stepper, case.output
         self._checkpoints = Checkpoints(problem, gatherer, folder)
         if stored:
-            stepper.restore(*self._checkpoints.vectors(stored), stored.progress)
+            u, v, *carried = self._checkpoints.vectors(stored)
+            memory = Memory(carried, stored.memory[1]) if stored.memory else None
+            stepper.restore(u, v, stored.progress, memory)
             on_root(comm, lambda: _forget_summary(folder))
         else:
             on_root(comm, lambda: folder.start_afresh("run"))
@@ -46,6 +49,7 @@ class Recorder:
         spacing = _row_spacing(case, stepper.step_size)
         self._history = History(comm, folder, probes, spacing, keep_until)
         self._fields = Fields(problem, gatherer, folder, keep_until)
+        self._is_due = False
         self._checkpoint_times = Schedule(case.output.checkpoint_every)
         self._checkpointed_at, self.checkpoint_cost = time.monotonic(), 0.0
         if stored:
@@ -88,8 +92,8 @@ class Recorder:
 
     def checkpoint_if_due(self, before: float, overdue: bool) -> None:
         stepper = self._stepper
-        due = overdue or self._checkpoint_times.passed(before, stepper.state.t)
-        if due and not stepper.finished and stepper.is_sound:
+        self._is_due |= overdue or self._checkpoint_times.passed(before, stepper.state.t)
+        if self._is_due and stepper.is_sound and not (stepper.finished or stepper.is_aside):
             self._checkpoint()
 
     def finish(self, failure: RimwaveError | None) -> None:
@@ -102,10 +106,11 @@ class Recorder:
         self._checkpoint()
 
     def _checkpoint(self) -> None:
-        started = time.monotonic()
+        started, self._is_due, stepper = time.monotonic(), False, self._stepper
         self._history.flush(to_disk=True)
         rows = {HISTORY: self._history.rows, INDEX: self._fields.count}
-        self._checkpoints.write(self._stepper.state, self._stepper.progress, rows)
+        memory = stepper.scheme.memory(stepper.state)
+        self._checkpoints.write(stepper.state, stepper.progress, memory, rows)
         self._checkpointed_at = time.monotonic()
         self.checkpoint_cost = self._checkpointed_at - started
 

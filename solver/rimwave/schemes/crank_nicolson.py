@@ -6,10 +6,12 @@ from rimwave.linear.anderson import NoConvergenceError
 from rimwave.linear.series import Extrapolation
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.half_step import HalfStepScheme
+from rimwave.schemes.sources import SourceRate
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
 
 _MOST_ITERATIONS = 30
+_MILD = 1e-3
 
 
 class CrankNicolson(HalfStepScheme):
@@ -24,6 +26,7 @@ class CrankNicolson(HalfStepScheme):
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
         self._halves = Extrapolation(system.layout.size)
+        self._is_mild = True
 
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness
@@ -33,10 +36,15 @@ class CrankNicolson(HalfStepScheme):
             state,
             tau,
             M + tau / 2 * B + tau**2 / 4 * K,
-            state.momentum - tau / 2 * state.elastic + tau / 4 * (correction + state.load),
+            self.sum(
+                (1, state.momentum),
+                (-tau / 2, state.elastic),
+                (tau / 4, correction),
+                (tau / 4, state.load),
+            ),
         )
         # The paper's third line less its first. So put, no huge damping cancels against itself.
-        momentum = 2 * M @ half - state.momentum
+        momentum = (2 * M).times(half, (-1, state.momentum))
         return self.finish(state, half, self.drift(state, tau, half, load), momentum, B, correction)
 
     def newton(
@@ -44,20 +52,29 @@ class CrankNicolson(HalfStepScheme):
     ) -> tuple[Floats, Floats]:
         """Solve matrix @ x = rhs + τ/4 F(t + τ, u + τ x). Returns x and that F."""
         system, solver, t = self.system, self.solver, state.t + tau
-        x = self._halves.predict()
-        x[system.fixed] = self.fixed_velocity(state, tau)
+        fixed_values = self.fixed_velocity(state, tau)
+        if not system.load_depends_on_solution:
+            load = system.load(t, state.u)
+            return solver.solve(matrix, self.sum((1, rhs), (tau / 4, load)), fixed_values), load
+        x = self._halves.predict(system.layout.new_vector())
+        x[system.fixed] = fixed_values
         before = np.inf
+        if len(self._halves) == 0:
+            self._is_mild = tau**2 / 4 * SourceRate(system).at(state) ** 2 < _MILD
         for _ in range(_MOST_ITERATIONS):
             system.layout.remember(x)
-            u = state.u + tau * x
+            u = self.sum((1, state.u), (tau, x))
             load = system.load(t, u)
-            residual = rhs + tau / 4 * load - matrix @ x
-            left, size = solver.norms(matrix, residual, rhs + tau / 4 * load)
+            whole = self.sum((1, rhs), (tau / 4, load))
+            residual = (-1 * matrix).times(x, (1, whole))
+            left, size = solver.norms(matrix, residual, whole)
             goal = (solver.tolerance or 1e-10) * (size or min(left, before))
             if left <= 2 * goal or 0.9 * before < left < 1e-9 * size:  # or rounding stops it
                 self._halves.append(x)
                 return x, load
-            jacobian = matrix - tau**2 / 4 * system.load_jacobian(t, u)
-            x = x + solver.improve(jacobian, residual, np.zeros_like(x), max(goal / left, 1e-6))
+            # For as long as the source is mild, the matrix alone does as well as the Jacobian.
+            self._is_mild = self._is_mild and left < _MILD * before
+            jacobian = matrix if self._is_mild else matrix - tau**2 / 4 * system.load_jacobian(t, u)
+            x = x + solver.improve(jacobian, residual, None, max(goal / left, 1e-6))
             before = left
         raise NoConvergenceError(state.t)

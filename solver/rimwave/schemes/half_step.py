@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rimwave.algebra.operator import Operator
+from rimwave.algebra.vectors import Term, combination
 from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
@@ -48,12 +49,16 @@ class HalfStepScheme(Scheme):
     def drift(self, state: State, tau: float, half: Floats, load: Floats | None = None) -> Drift:
         """u^{n+1} = uⁿ + τ v^{n+1/2}. `load` is F^{n+1}, if the scheme has it already."""
         system = self.system
-        u = np.multiply(tau, half, out=system.layout.new_vector())
-        u += state.u
-        elastic = (tau * system.stiffness) @ half
-        elastic += state.elastic
-        load = system.load(state.t + tau, u) if load is None else load
-        return Drift(tau, u, elastic, load, load - elastic)
+        u = self.sum((1, state.u), (tau, half))
+        elastic = (tau * system.stiffness).times(half, (1, state.elastic))
+        if load is None:
+            load = system.load(state.t + tau, u) if system.has_load else state.load
+        return Drift(
+            tau, u, elastic, load, np.subtract(load, elastic, out=system.layout.new_vector())
+        )
+
+    def sum(self, *terms: Term) -> Floats:
+        return combination(terms, self.system.layout.new_vector())
 
     def finish(
         self,
@@ -66,7 +71,7 @@ class HalfStepScheme(Scheme):
     ) -> State:
         """For the energy budget, the step's damping force is damping @ half − correction / 2."""
         system, (tau, u, elastic, load, force) = self.system, end
-        work = tau / 2 * (np.dot(half, state.load) + np.dot(half, load))
+        work = tau / 2 * (np.dot(half, state.load) + np.dot(half, load)) if system.has_load else 0.0
         dissipated = tau * damping.share_of_square(half)
         if correction is not None:
             dissipated -= tau / 2 * np.dot(half, correction)

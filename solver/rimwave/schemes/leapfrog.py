@@ -1,7 +1,9 @@
-from rimwave.algebra.operator import add_multiple
-from rimwave.linear.spectrum import Spectrum
+from functools import cached_property
+
+from rimwave.linear.relaxation import ExplicitStiffness
 from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.state import State
+from rimwave.support.arrays import Floats
 
 
 class Leapfrog(HalfStepScheme):
@@ -14,15 +16,26 @@ class Leapfrog(HalfStepScheme):
 
     def step(self, state: State, tau: float) -> State:
         M, B = self.system.mass, self.system.damping(state.t + tau / 2)
+        S = self.system.nodal_springs  # they are implicit, and so do not limit the step
         half = self.solver.solve(
-            M + tau / 2 * B,
-            state.momentum + tau / 2 * state.force,
+            M + tau / 2 * B + tau**2 / 4 * S,
+            self.sum((1, state.momentum), (tau / 2, self._relaxed(state.force, tau))),
             self.fixed_velocity(state, tau),
         )
         end = self.drift(state, tau, half)
-        momentum = (M - tau / 2 * B) @ half
-        add_multiple(momentum, slice(None), tau / 2, end.force)
+        kick = tau / 2, self._relaxed(end.force, tau)
+        momentum = (M - tau / 2 * B + tau**2 / 4 * S).times(half, kick)
         return self.finish(state, half, end, momentum, B)
 
+    def _relaxed(self, force: Floats, tau: float) -> Floats:
+        if relaxation := self._stiffness.relaxation_for(2 / tau):
+            relaxation.relax(opposite := -force)
+            return -opposite
+        return force
+
+    @cached_property
+    def _stiffness(self) -> ExplicitStiffness:
+        return ExplicitStiffness.of(self.system, self.solver)
+
     def stability_limit(self, end: float) -> float:
-        return 2 / max(Spectrum(self.system, self.solver).highest_frequency(), 1e-300)
+        return 2 / max(self._stiffness.frequency, 1e-300)

@@ -1,4 +1,3 @@
-from rimwave.algebra.operator import add_multiple
 from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.state import State
 
@@ -18,10 +17,9 @@ class RevisedImex(HalfStepScheme):
         B = self.system.damping(state.t + tau / 2)
         half = self.solver.solve(
             M + tau / 2 * B + tau**2 / 4 * K,
-            state.momentum + tau / 2 * state.force,
+            self.sum((1, state.momentum), (tau / 2, state.force)),
             self.fixed_velocity(state, tau),
         )
         end = self.drift(state, tau, half)
-        momentum = (M - tau / 2 * B + tau**2 / 4 * K) @ half
-        add_multiple(momentum, slice(None), tau / 2, end.force)
+        momentum = (M - tau / 2 * B + tau**2 / 4 * K).times(half, (tau / 2, end.force))
         return self.finish(state, half, end, momentum, B)

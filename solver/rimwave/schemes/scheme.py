@@ -2,11 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.state import State
+from rimwave.support.arrays import Floats
+
+
+class Memory(NamedTuple):
+    """What a scheme carries from step to step beside u and v."""
+
+    vectors: list[Floats]
+    numbers: list[float]
 
 
 class Scheme(ABC):
@@ -34,3 +42,11 @@ class Scheme(ABC):
     def stability_limit(self, end: float) -> float:
         """The largest step that is stable from 0 to `end`."""
         return math.inf
+
+    def memory(self, state: State) -> Memory | None:
+        """What a checkpoint must hold of a state, beside u and v, for an exact restart."""
+        return None
+
+    def recall(self, state: State, memory: Memory) -> State:
+        """The state with its memory back."""
+        return state

@@ -16,10 +16,12 @@ class VanillaImex(HalfStepScheme):
         correction = self.correction(state, B)
         half = self.solver.solve(
             M + tau / 2 * B + tau**2 / 4 * K,
-            state.momentum + tau / 2 * state.force + tau / 4 * correction,
+            self.sum((1, state.momentum), (tau / 2, state.force), (tau / 4, correction)),
             self.fixed_velocity(state, tau),
         )
         end = self.drift(state, tau, half)
         # The paper's third line less its first. So put, no huge damping cancels against itself.
-        momentum = 2 * M @ half - state.momentum + tau / 2 * (end.load - state.load)
+        momentum = (2 * M).times(
+            half, (-1, state.momentum), (tau / 2, end.load), (-tau / 2, state.load)
+        )
         return self.finish(state, half, end, momentum, B, correction)

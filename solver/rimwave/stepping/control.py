@@ -4,17 +4,19 @@ import math
 from typing import Protocol
 
 from rimwave.schemes.scheme import Scheme
+from rimwave.schemes.sources import SourceRate
 from rimwave.schemes.state import State
-from rimwave.stepping.sources import SourceRate
 from rimwave.support.errors import ComputationError, NotFiniteError
 
 SLIVER = 1e-7  # times closer than this many steps count as one
 _SOURCE_ANGLE = 0.5  # radians of the source's own oscillation in an automatic step
-_CALM_STEPS = 32  # before a step that was halved is doubled again
+_STEPS_BETWEEN_CHECKS = 4  # of a slope that changes only with the solution
+_CALM_STEPS = 16  # checks, before a step that was halved is doubled again
 
 
 class StepControl(Protocol):
     step: float
+    aside: State | None  # the last result, if the run does not go on from it
     scale: float  # the size of the solution, to which a tolerance refers
 
     def advance(self, state: State, stop: float) -> State:
@@ -38,17 +40,29 @@ def step_to(scheme: Scheme, state: State, t: float, usual: float) -> State:
 
 
 class FixedSteps:
-    """Steps to the multiples of τ. A stop between two of them cuts that one step in two."""
+    """Steps to the multiples of τ. A stop between two of them cuts that one step in two.
 
-    def __init__(self, scheme: Scheme, step: float, end: float) -> None:
+    Cuts that recur can pump up an explicit scheme's fastest waves. So for those the first part is a
+    step `aside`, and the next step starts again from the multiple before.
+    """
+
+    def __init__(self, scheme: Scheme, step: float, end: float, is_explicit: bool) -> None:
         self.step = step
         self.scale = 0.0
-        self._scheme = scheme
+        self.aside: State | None = None
+        self._origin: State
+        self._scheme, self._is_explicit = scheme, is_explicit
         scheme.prepare(min(step, end))
 
     def advance(self, state: State, stop: float) -> State:
         t = (math.floor(state.t / self.step + 2 * SLIVER) + 1) * self.step
-        return step_to(self._scheme, state, stop if t > stop - SLIVER * self.step else t, self.step)
+        origin, self.aside = self._origin if state is self.aside else state, None
+        result = step_to(
+            self._scheme, origin, stop if t > stop - SLIVER * self.step else t, self.step
+        )
+        if self._is_explicit and stop < t - SLIVER * self.step:
+            self.aside, self._origin = result, origin
+        return result
 
     def resume(self, step: float, scale: float, steps: int) -> None:
         pass
@@ -64,7 +78,7 @@ class StableSteps(FixedSteps):
         # Two digits, so that the estimate comes out the same on any number of ranks.
         self._longest = min(float(f"{0.9 * self._stable_step(start, 0):.1e}"), ceiling)
         self._calm = 0
-        super().__init__(scheme, self._longest, end)
+        super().__init__(scheme, self._longest, end, is_explicit=True)
 
     def _stable_step(self, state: State, wanted: float) -> float:
         """The squares of the mesh's and the source's frequencies add up."""
@@ -77,6 +91,8 @@ class StableSteps(FixedSteps):
             return super().advance(state, stop)
         while self.step > 1e-10 * self._end:
             result = super().advance(state, stop)
+            if self._rate.is_steady and round(result.t / self.step) % _STEPS_BETWEEN_CHECKS:
+                return result
             stable = self._stable_step(result, self.step)
             if math.isnan(stable):
                 raise NotFiniteError("the solution is not finite")

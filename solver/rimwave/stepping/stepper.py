@@ -12,11 +12,11 @@ from rimwave.equations.system import System
 from rimwave.linear.petsc import collect_garbage
 from rimwave.linear.settings import SolverSettings
 from rimwave.linear.solver import LinearSolver
-from rimwave.schemes.scheme import Scheme
+from rimwave.schemes.scheme import Memory, Scheme
+from rimwave.schemes.sources import SourceRate
 from rimwave.schemes.state import State
 from rimwave.stepping.control import FixedSteps, StableSteps, StepControl
 from rimwave.stepping.growth import GrowthWatch
-from rimwave.stepping.sources import SourceRate
 from rimwave.stepping.tolerance import AdaptiveSteps
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError, NotFiniteError, RimwaveError
@@ -90,7 +90,7 @@ class Stepper:
         if time.step:
             if kind.explicit_in_source and self._system.sources:
                 self._source_rate = SourceRate(self._system)
-            return FixedSteps(self.scheme, time.step, time.end)
+            return FixedSteps(self.scheme, time.step, time.end, math.isfinite(limit))
         if math.isinf(limit):
             raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")
         return StableSteps(self.scheme, limit, ceiling, time.end, self.state)
@@ -125,17 +125,23 @@ class Stepper:
         return self.state is self._last_good
 
     @property
+    def is_aside(self) -> bool:
+        """Whether the next step starts from an earlier state, as a restart could not."""
+        return self.state is self._control.aside
+
+    @property
     def progress(self) -> Progress:
         state, control = self.state, self._control
         return Progress(
             state.t, self.steps, state.work, state.dissipated, control.step, control.scale
         )
 
-    def restore(self, u: Floats, v: Floats, progress: Progress) -> None:
+    def restore(self, u: Floats, v: Floats, progress: Progress, memory: Memory | None) -> None:
         self.steps = progress.steps
         self._control.resume(progress.step, progress.scale, progress.steps)
         budget = progress.work, progress.dissipated
-        self._start_from(State(self._system, self._mass_solver, progress.t, u, *budget, v=v))
+        state = State(self._system, self._mass_solver, progress.t, u, *budget, v=v)
+        self._start_from(self.scheme.recall(state, memory) if memory else state)
 
     def step(self, stop: float) -> None:
         """One step, which does not pass `stop`. After a failure the state is the last good one."""

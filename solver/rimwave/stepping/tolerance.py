@@ -45,6 +45,7 @@ class AdaptiveSteps:
         self._horizon = Horizon(system, time.end, precision)
         self._longest = min(time.end / 2, ceiling)
         self._count = self._crawled = self._unfiltered_steps = 0
+        self.aside: State | None = None
         self._tau = self._overspent = 0.0
         with np.errstate(all="ignore"):
             # From rest, the first steps have errors as large as the solution, however short.

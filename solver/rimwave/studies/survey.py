@@ -7,12 +7,13 @@ import numpy as np
 
 from rimwave.case.model import Case
 from rimwave.checks.dispersion import Cells, highest_frequency
-from rimwave.elements.space import Space
+from rimwave.elements.space import Space, space_for
 from rimwave.equations.parts import place_boundaries, place_materials
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
 from rimwave.mesh.quality import Quality, measure, quality
 from rimwave.mesh.readers.xdmf import write_xdmf
+from rimwave.output.drawing import Drawing
 from rimwave.output.folder import Folder, claimed, reporting_failure
 from rimwave.output.gather import Gatherer
 from rimwave.output.vtu import write_vtu
@@ -58,7 +59,7 @@ def survey(space: Space) -> Survey:
     cells = np.arange(len(domain.cell_ids), dtype=np.int32)
     return Survey(
         domain.cell.name,
-        domain.cell.order,
+        space.order,
         domain.count(top, cells),
         domain.comm.allreduce(space.owned),
         measure(domain, top, cells),
@@ -83,8 +84,8 @@ def highest_frequencies(space: Space, case: Case) -> dict[str, float]:
 def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) -> Path:
     """Check the case's walls against the mesh, and write it for rimwave and for ParaView."""
     place_boundaries(case, space)
-    gatherer = Gatherer(space)
-    mesh = replace(gatherer.mesh, groups=gatherer.groups())
+    drawing = Drawing(space, Gatherer(space), space.order)
+    mesh = replace(drawing.mesh, groups=drawing.groups())
     with claimed(
         space.comm, output, case.name, "mesh", overwrite=overwrite, resume=False
     ) as folder:
@@ -93,7 +94,7 @@ def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) 
 
 
 def space_of(case: Case, comm: Comm) -> Space:
-    return Space(build_domain(case, comm))
+    return space_for(case.mesh, build_domain(case, comm))
 
 
 def _write(folder: Folder, mesh: PlainMesh) -> None:

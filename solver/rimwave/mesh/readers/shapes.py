@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rimwave.case.tables import Mesh
+from rimwave.mesh.budget import Budget
 from rimwave.mesh.readers.meshing import Meshed, Request
 from rimwave.mesh.readers.scripts import mesh_shape
 from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
@@ -26,16 +27,24 @@ class Shape:
     cell_count: float  # an estimate, before refinement
 
     @property
+    def _geometry_order(self) -> int:
+        is_straight = self.settings.shape in ("rectangle", "box")
+        return 1 if is_straight and self.settings.lumped else self.settings.order or 2
+
+    @property
     def is_quick(self) -> bool:
         """Whether Gmsh is done within seconds, so that nobody will want to interrupt it."""
         dimension = CELL_DIMENSION[self.cell]
-        nodes = ((self.settings.order or 2) * 2**self.settings.refine) ** dimension
+        nodes = (self._geometry_order * 2**self.settings.refine) ** dimension
         return self.cell_count * (8 + nodes) < 2e6
 
     def mesh(self) -> Meshed:
         settings = self.settings
         script = shape_script(str(settings.shape))
-        made = mesh_shape(script, Request(None, settings.order, settings.refine), self.constants)
+        request = Request(
+            None, self._geometry_order, settings.refine, Budget(lumped=settings.lumped)
+        )
+        made = mesh_shape(script, request, self.constants)
         origin = np.zeros(3)
         origin[: len(settings.origin or [])] = settings.origin or []
         return made._replace(mesh=replace(made.mesh, nodes=origin + self.scale * made.mesh.nodes))

@@ -17,6 +17,7 @@ class SourceRate:
     def __init__(self, system: System) -> None:
         self._system = system
         mass = system.mass.diagonal() if system.sources else np.empty(0)
+        self.is_steady = all(source.has_steady_slope for source in system.sources)
         self._lightness = []
         for source in system.sources:
             block = source.mass

@@ -1,0 +1,105 @@
+"""The matrix of one rank's cells in one region, however it is kept."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rimwave.algebra.layout import Selection
+from rimwave.algebra.vectors import add_multiple
+from rimwave.support.arrays import Floats, Mask
+
+
+class Block(ABC):
+    """`rows` and `columns` are the places of the region's `size` nodes in local vectors."""
+
+    is_nodal = False  # whether it couples only unknowns at the same node
+    on_wall = False
+    adds_in_place = False  # whether `add_product` is its own way to work
+
+    def __init__(self, rows: Selection, columns: Selection, size: int, symmetric: bool) -> None:
+        self.rows, self.columns, self.size, self.symmetric = rows, columns, size, symmetric
+
+    @property
+    @abstractmethod
+    def matrix(self) -> Any:
+        """In SciPy's CSR form."""
+
+    @abstractmethod
+    def product(self, values: Floats) -> Floats: ...
+
+    def add_product(self, factor: float, values: Floats, result: Floats) -> None:
+        add_multiple(result, slice(None), factor, self.product(values))
+
+    @cached_property
+    def main_diagonal(self) -> Floats:
+        """Zero for a block that couples one field to another."""
+        return self.matrix.diagonal() * np.all(self.rows == self.columns)
+
+    def some_columns(self, wanted: Mask) -> Any:
+        """The matrix with the others left empty."""
+        return (self.matrix @ sparse.diags_array(1.0 * wanted, shape=(self.size,) * 2)).tocoo()
+
+    def transposed(self) -> "Block":
+        return self if self.symmetric else MatrixBlock(self.matrix.T, self.columns, self.rows)
+
+
+class MatrixBlock(Block):
+    def __init__(
+        self, matrix: Any, rows: Selection, columns: Selection, symmetric: bool = False
+    ) -> None:
+        super().__init__(rows, columns, matrix.shape[0], symmetric)
+        self._matrix = matrix
+
+    @property
+    def matrix(self) -> Any:
+        return self._matrix
+
+    def product(self, values: Floats) -> Floats:
+        return self._matrix @ values
+
+
+class NodalBlock(Block):
+    """A diagonal matrix, within one field or from one to another."""
+
+    is_nodal = True
+
+    def __init__(
+        self, entries: Floats, rows: Selection, columns: Selection, symmetric: bool
+    ) -> None:
+        super().__init__(rows, columns, len(entries), symmetric)
+        self.entries = entries
+
+    @property
+    def matrix(self) -> Any:
+        return sparse.csr_array(sparse.diags_array(self.entries, shape=(self.size,) * 2))
+
+    @cached_property
+    def main_diagonal(self) -> Floats:
+        return self.entries if np.all(self.rows == self.columns) else 0 * self.entries
+
+    def product(self, values: Floats) -> Floats:
+        return self.entries * values
+
+
+class ScaledColumns(Block):
+    """Another block times a diagonal matrix, as in the Jacobian of a source."""
+
+    def __init__(self, block: Block, scales: Floats, columns: Selection) -> None:
+        super().__init__(block.rows, columns, block.size, symmetric=False)
+        self._block, self._scales = block, scales
+
+    @property
+    def matrix(self) -> Any:
+        matrix = self._block.matrix
+        scaled = matrix.data * self._scales[matrix.indices], matrix.indices, matrix.indptr
+        return sparse.csr_array(scaled, shape=matrix.shape)
+
+    @cached_property
+    def main_diagonal(self) -> Floats:
+        return self._block.main_diagonal * self._scales * np.all(self.rows == self.columns)
+
+    def product(self, values: Floats) -> Floats:
+        return self._block.product(self._scales * values)

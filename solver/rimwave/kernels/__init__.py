@@ -1,0 +1,1 @@
+"""Compiled loops over plain arrays, their build and their cache."""

@@ -1,0 +1,152 @@
+/* y += factor A x, cell by cell, with no matrix: gather, basis, law, basis transposed, scatter.
+ *
+ * Each lane of a vector holds another cell, so the arithmetic reads as if for one. cells.py defines
+ *   LANES, DIM, NODES, POINTS   the sizes
+ *   SLOPES                      1 for the form c grad u . grad phi, 0 for c u phi
+ *   LINE                        the nodes along an edge of a quadrilateral or hexahedron, else 0
+ *   AT_NODES                    1 if such a cell's quadrature points are its nodes
+ *   PER_POINT                   1 if the geometry differs from point to point, else 0
+ *   SQUARE                      1 if the metric is diagonal as well, and the same at all points
+ */
+#include <stdint.h>
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+#define INLINE static inline __attribute__((always_inline))
+#define UNROLLED _Pragma("GCC unroll 16")
+
+enum { PARTS = SLOPES ? DIM : 1, ENTRIES = PARTS * (PARTS + 1) / 2 };
+
+/* At each point: flux = weight * metric * slope. The metric holds the coefficient and the geometry,
+ * as its diagonal and then the entries above. */
+INLINE void law(const lanes *metric, const double *weights, lanes flux[PARTS][POINTS])
+{
+    for (int point = 0; point < POINTS; point++) {
+        const lanes *g = metric + PER_POINT * point * ENTRIES;
+        lanes slope[PARTS], result[PARTS];
+        UNROLLED for (int a = 0; a < PARTS; a++) {
+            slope[a] = weights[point] * flux[a][point];
+            result[a] = g[a] * slope[a];
+        }
+        int above = PARTS;
+        UNROLLED for (int a = 0; a < PARTS; a++)
+            UNROLLED for (int b = a + 1; b < PARTS; b++, above++) {
+                result[a] += g[above] * slope[b];
+                result[b] += g[above] * slope[a];
+            }
+        UNROLLED for (int a = 0; a < PARTS; a++) flux[a][point] = result[a];
+    }
+}
+
+#if LINE
+
+/* Multiplies each line of nodes along an axis by a table, or by its transpose. */
+INLINE void along(int axis, const double *table, int transposed, int add, const lanes *in,
+                  lanes *out)
+{
+    const int stride = axis == 0 ? 1 : axis == 1 ? LINE : LINE * LINE;
+    for (int plane = 0; plane < NODES; plane += stride * LINE)
+        for (int first = plane; first < plane + stride; first++) {
+            lanes line[LINE];
+            UNROLLED for (int j = 0; j < LINE; j++) line[j] = in[first + j * stride];
+            UNROLLED for (int i = 0; i < LINE; i++) {
+                lanes sum = add ? out[first + i * stride] : (lanes){0};
+                UNROLLED for (int j = 0; j < LINE; j++)
+                    sum += table[transposed ? j * LINE + i : i * LINE + j] * line[j];
+                out[first + i * stride] = sum;
+            }
+        }
+}
+
+#if SQUARE
+
+/* The axes do not mix, so the table is the stiffness of a line, over the weights of its rule. */
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    lanes sum[NODES], part[NODES];
+    UNROLLED for (int axis = 0; axis < DIM; axis++) {
+        along(axis, table, 0, 0, u, part);
+        for (int node = 0; node < NODES; node++) {
+            lanes so_far = metric[axis] * part[node] + (axis ? sum[node] : (lanes){0});
+            if (axis < DIM - 1)
+                sum[node] = so_far;
+            else
+                u[node] = weights[node] * so_far;
+        }
+    }
+}
+
+#else
+
+/* The table takes a line's values to its points, and then differentiates at those. */
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    const double *values = table, *slopes = table + LINE * LINE;
+    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 0, 0, u, u);
+    if (SLOPES) {
+        lanes flux[PARTS][POINTS];
+        UNROLLED for (int axis = 0; axis < PARTS; axis++) along(axis, slopes, 0, 0, u, flux[axis]);
+        law(metric, weights, flux);
+        UNROLLED for (int axis = 0; axis < PARTS; axis++) along(axis, slopes, 1, axis, flux[axis], u);
+    } else {
+        law(metric, weights, (lanes(*)[POINTS])u);
+    }
+    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 1, 0, u, u);
+}
+
+#endif
+#else
+
+enum { TOGETHER = 12 }; /* sums that are kept in registers */
+
+INLINE void some_rows(int count, int rows, int columns, const double *table, const lanes *in,
+                      lanes *out)
+{
+    lanes sums[TOGETHER];
+    UNROLLED for (int i = 0; i < count; i++) sums[i] = table[i] * in[0];
+    for (int j = 1; j < columns; j++)
+        UNROLLED for (int i = 0; i < count; i++) sums[i] += table[j * rows + i] * in[j];
+    UNROLLED for (int i = 0; i < count; i++) out[i] = sums[i];
+}
+
+/* out = table in, for a table that is stored column by column. */
+INLINE void multiply(int rows, int columns, const double *table, const lanes *in, lanes *out)
+{
+    const int last = rows - rows % TOGETHER;
+    for (int row = 0; row < last; row += TOGETHER)
+        some_rows(TOGETHER, rows, columns, table + row, in, out + row);
+    some_rows(rows - last, rows, columns, table + last, in, out + last);
+}
+
+/* The table has the basis at all points, and then its transpose. */
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    lanes flux[PARTS * POINTS];
+    multiply(PARTS * POINTS, NODES, table, u, flux);
+    law(metric, weights, (lanes(*)[POINTS])flux);
+    multiply(NODES, PARTS * POINTS, table + NODES * PARTS * POINTS, flux, u);
+}
+
+#endif
+
+/* A batch that is not full repeats a cell, with a metric of 0. */
+void apply(int64_t batches, const int32_t *nodes, const double *metrics, const double *table,
+           const double *weights, double factor, const double *restrict x, double *restrict y)
+{
+    const lanes *metric = (const lanes *)metrics;
+    for (int64_t batch = 0; batch < batches; batch++) {
+        lanes u[NODES];
+        for (int node = 0; node < NODES; node++) {
+            lanes gathered = {0};
+            UNROLLED for (int lane = 0; lane < LANES; lane++)
+                gathered[lane] = x[nodes[node * LANES + lane]];
+            u[node] = factor * gathered;
+        }
+        integrate(table, weights, metric, u);
+        for (int node = 0; node < NODES; node++)
+            UNROLLED for (int lane = 0; lane < LANES; lane++)
+                y[nodes[node * LANES + lane]] += u[node][lane];
+        nodes += NODES * LANES;
+        metric += ENTRIES * (PER_POINT ? POINTS : 1);
+    }
+}

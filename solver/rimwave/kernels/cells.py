@@ -1,0 +1,136 @@
+"""Lays cells out in batches for the loop in cells.c."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from rimwave.kernels.build import ffi, function, native_lanes
+from rimwave.support.arrays import Floats, Indices
+
+type Geometry = Literal["square", "per cell", "per point"]
+
+_SIGNATURE = "void(*)(int64_t, int32_t*, double*, double*, double*, double, double*, double*)"
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """The shape functions, or their slopes, at the points of a quadrature rule."""
+
+    table: Floats  # [part, point, node]
+    weights: Floats
+    line_values: Floats | None = None  # of a tensor cell, as [point, node] along one axis
+    line_slopes: Floats | None = None  # as [point, point]
+
+    @property
+    def is_at_nodes(self) -> bool:
+        values = self.line_values
+        return values is not None and np.allclose(values, np.eye(len(values)), atol=1e-12)
+
+    def packed(self, geometry: Geometry) -> Floats:
+        if self.line_values is None or self.line_slopes is None:
+            flat = self.table.reshape(-1, self.table.shape[-1])
+            return np.r_[flat.T.ravel(), flat.ravel()]
+        if geometry == "square":
+            weights = self.weights[: len(self.line_slopes)]
+            return (self.line_slopes.T * weights @ self.line_slopes / weights[:, None]).ravel()
+        return np.r_[self.line_values.ravel(), self.line_slopes.ravel()]
+
+
+def entry_pairs(parts: int) -> list[tuple[int, int]]:
+    """The order in which a metric's entries are stored."""
+    return [(a, a) for a in range(parts)] + list(itertools.combinations(range(parts), 2))
+
+
+def source_of(basis: Basis, dimension: int, geometry: Geometry, lanes: int) -> str:
+    parts, points, nodes = basis.table.shape
+    sizes = {"LANES": lanes, "DIM": dimension, "NODES": nodes, "POINTS": points}
+    sizes |= {
+        "SLOPES": parts > 1,
+        "LINE": 0 if basis.line_values is None else len(basis.line_values),
+    }
+    sizes |= {"AT_NODES": basis.is_at_nodes, "PER_POINT": geometry == "per point"}
+    sizes |= {"SQUARE": geometry == "square"}
+    return "".join(f"#define {name} {int(x)}\n" for name, x in sizes.items()) + _loop()
+
+
+@cache
+def _loop() -> str:
+    return Path(__file__).with_suffix(".c").read_text()
+
+
+class CellLoop:
+    """Cells with one kind of geometry. `metrics` is [cell, point or 1, entry]."""
+
+    def __init__(
+        self,
+        basis: Basis,
+        dimension: int,
+        geometry: Geometry,
+        nodes: Indices,
+        metrics: Floats,
+        lanes: int | None = None,
+    ) -> None:
+        self._kind, self._count = (basis, dimension, geometry), len(nodes)
+        self._lanes = lanes = lanes or native_lanes()
+        self._apply = function(source_of(basis, dimension, geometry, lanes), "apply", _SIGNATURE)
+        self._nodes = _batched(nodes, lanes, np.int32, nodes[-1])
+        self._metrics = _batched(metrics, lanes, np.float64, 0.0)
+        tables = self._metrics, basis.packed(geometry), np.ascontiguousarray(basis.weights)
+        self._arguments = [len(self._nodes), ffi.from_buffer("int32_t[]", self._nodes)]
+        self._arguments += [ffi.from_buffer("double[]", table) for table in tables]
+
+    def add_product(self, factor: float, x: Floats, y: Floats) -> None:
+        """y += factor A x, for two contiguous arrays."""
+        vectors = ffi.from_buffer("double[]", x), ffi.from_buffer("double[]", y)
+        self._apply(*self._arguments, factor, *vectors)
+
+    def _rows(self, batched: Any, cells: Indices) -> Any:
+        return batched[cells // self._lanes, ..., cells % self._lanes]
+
+    def add_diagonal(self, y: Floats) -> None:
+        basis = self._kind[0]
+        table = basis.table * np.sqrt(basis.weights)[:, None]
+        squares = np.stack(
+            [(2 - (a == b)) * table[a] * table[b] for a, b in entry_pairs(len(table))], 1
+        )
+        if self._metrics.shape[1] == 1:
+            squares = squares.sum(axis=0, keepdims=True)
+        squares = squares.reshape(-1, squares.shape[-1])
+        for cells in np.array_split(np.arange(self._count), 1 + self._nodes.size // 500_000):
+            values = self._rows(self._metrics, cells).reshape(len(cells), len(squares)) @ squares
+            np.add.at(y, self._rows(self._nodes, cells).ravel(), values.ravel())
+
+    def columns(self, wanted: Any) -> list[tuple[Any, Any, Any]]:
+        """The entries, rows and columns of A at the nodes that a mask marks, with repeats."""
+        found, width = [], self._nodes.shape[1]
+        for place in range(width):
+            cells = np.flatnonzero(wanted[self._nodes[:, place].ravel()[: self._count]])
+            if len(cells):
+                apart = np.arange(len(cells) * width).reshape(-1, width)
+                x, y = 1.0 * (apart.ravel() % width == place), np.zeros(apart.size)
+                self._alike(apart, self._rows(self._metrics, cells)).add_product(1.0, x, y)
+                nodes, entries = self._rows(self._nodes, cells), y.reshape(-1, width)
+                kept = np.abs(entries) > 1e-13 * np.abs(entries[:, place, None])
+                found.append((entries[kept], nodes[kept], nodes[np.nonzero(kept)[0], place]))
+        return found
+
+    def _alike(self, nodes: Indices, metrics: Floats) -> Self:
+        return type(self)(*self._kind, nodes, metrics, self._lanes)
+
+
+def _batched(rows: Any, lanes: int, kind: type, padding: Any) -> Any:
+    """[cell, ...] as [batch, ..., lane], on a boundary of the cache's lines."""
+    whole, rest = divmod(len(rows), lanes)
+    shape = whole + bool(rest), *rows.shape[1:], lanes
+    space: Any = np.empty(int(np.prod(shape)) + 16, kind)
+    start = -space.ctypes.data % 64 // space.itemsize
+    result = space[start : start + len(space) - 16].reshape(shape)
+    by_cell = np.moveaxis(result, -1, 1)
+    by_cell[:whole] = rows[: whole * lanes].reshape(whole, lanes, *rows.shape[1:])
+    if rest:
+        by_cell[whole, :rest], by_cell[whole, rest:] = rows[whole * lanes :], padding
+    return result

@@ -1,0 +1,137 @@
+"""The friction in leapfrog4, node by node.
+
+Numerov's formula asks for q + ε q″, where q = B v. In terms of the shadow's central differences v̄
+and a, and with b = M⁻¹B, that is M (b + ε b″ + ε b b′) v̄ + ε M (b² + 2 b′) a. The second term is a
+mass, and the first is implicit, so no damping limits the step. Where τ b is large the terms in ε
+fade out, and leave the trapezoidal rule.
+"""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from rimwave.algebra.operator import Operator
+from rimwave.equations.system import System
+from rimwave.formula.expression import call
+from rimwave.kernels.pointwise import fused
+from rimwave.linear.relaxation import ExplicitStiffness
+from rimwave.schemes.motion import Motion
+from rimwave.schemes.wall_friction import WallFriction, WallNodes, mildness
+from rimwave.support.arrays import Floats
+
+
+class Friction:
+    def __init__(self, system: System, stiffness: ExplicitStiffness, stable: float) -> None:
+        self._system = system
+        self._inverse_mass = 1 / system.lumped_mass
+        self._inverse_mass[system.fixed] = 0
+        is_explicit = system.nodal_springs.diagonal() == 0
+        self.mobility = (
+            self._inverse_mass * is_explicit if system.nodal_springs.terms else self._inverse_mass
+        )
+        self._has_walls = any(block.on_wall for block in system.damping_blocks)
+        if self._has_walls:
+            nodes = WallNodes(system, stiffness, self.mobility)
+            self._walls = lru_cache(maxsize=3)(lambda tau: WallFriction(nodes, tau, stable))
+        self._rate_of = lru_cache(maxsize=1)(self._rate)
+
+    def _rate(self, block: Any) -> Floats:
+        return Operator(self._system.layout, {block: 1.0}).diagonal() * self._inverse_mass
+
+    def _dampings(self, t: float, tau: float) -> list[Operator]:
+        """B half a step before t, at t, and half a step later. Outside the run it is guessed."""
+        damping = self._system.damping
+        if t > tau / 4:
+            found = [damping(t - tau / 2), damping(t), damping(t + tau / 2)]
+            if np.isfinite(list(found[2].terms.values())).all():
+                return found
+            return [*found[:2], damping(t - tau) + 3 * (found[1] - found[0])]
+        first, second, third = (damping(t + k * tau / 2) for k in range(3))
+        return [third + 3 * (first - second), first, second]
+
+    def kick(self, now: Motion) -> Motion:
+        """The motion with its next half step. On stiff walls its u and K u are amended too."""
+        system, fixed, tau = self._system, self._system.fixed, now.tau
+        dampings = self._dampings(now.t, tau) if system.damping_blocks else []
+        held: Floats = np.empty(0)
+        if system.fixed_values_move:
+            target = system.prescribed(now.t + tau) - tau**2 / 12 * system.prescribed(
+                now.t + tau, 2
+            )
+            held = (target - now.shadow[fixed]) / tau
+            # Data may end with the run, and this half step beyond it is then never taken.
+            held = np.where(np.isfinite(held), held, now.before[fixed])
+        if self._has_walls:
+            walls = self._walls(tau)
+            at_walls, power = walls.accelerations(now, dampings, held)
+            now = replace(now, stiff_power=power)
+        half, next_shadow = _kick(
+            system.layout.new_vector,
+            *(now.shadow, now.before, now.load, now.elastic, self._inverse_mass),
+            *self._bulk_rates(dampings),
+            *(tau, now.span, 1.0 if now.is_start else None),
+        )
+        amended = [(fixed, held)] if system.fixed_values_move else []
+        if self._has_walls:
+            amended.insert(0, (walls.places, now.before[walls.places] + now.span * at_walls))
+        for places, values in amended:
+            half[places], next_shadow[places] = values, now.shadow[places] + tau * values
+        return replace(now, half=half, next_shadow=next_shadow)
+
+    def _bulk_rates(self, dampings: list[Operator]) -> list[Any]:
+        """A shape, and the factor that makes it M⁻¹B at each of the three times."""
+        bulk = [{x: c for x, c in operator.terms.items() if not x.on_wall} for operator in dampings]
+        blocks = list({block: None for terms in bulk for block in terms})
+        if len(blocks) == 1:
+            return [self._rate_of(blocks[0]), *(float(x.get(blocks[0], 0)) for x in bulk)]
+        if not blocks:
+            return [None] * 4
+        return [self._inverse_mass, *(Operator(self._system.layout, x).diagonal() for x in bulk)]
+
+    def smooth(self, tau: float) -> Floats | None:
+        """1 where the friction is by the formula above; 0 on stiff walls and at fixed values."""
+        if not self._system.damping_blocks:
+            return None
+        return self._walls(tau).smooth if self._has_walls else self._is_free
+
+    @cached_property
+    def _is_free(self) -> Floats:
+        return 1.0 * (self._inverse_mass > 0)
+
+    def smoothness(self, t: float, tau: float) -> tuple[Floats, Floats]:
+        """M⁻¹ where u is ũ + ε g, and M⁻¹ as far as a third derivative can be trusted."""
+        mobility = self.mobility * self._walls(tau).smooth if self._has_walls else self.mobility
+        if not self._system.damping_blocks:
+            return mobility, mobility
+        loss = self._system.damping(t).diagonal()
+        return mobility, _trust(self._system.layout.new_vector, mobility, loss, tau / 3)[0]
+
+    def add_rate(self, force: Floats, t: float, tau: float, v: Floats, a: Floats) -> Floats:
+        """Adds (B v)′."""
+        if self._system.damping_blocks:
+            before, now, after = self._dampings(t, tau)
+            force += now @ a
+            if (change := after - before).terms:
+                force += (1 / tau * change) @ v
+        return force
+
+
+@fused
+def _trust(mobility: Any, loss: Any, time: Any) -> list[Any]:
+    return [mobility / (1 + (time * mobility * loss) ** 2)]
+
+
+@fused
+def _kick(*arguments: Any) -> list[Any]:
+    shadow, before, load, elastic, inverse_mass, shape, *factors, tau, span, is_start = arguments
+    early, now, late = (tau * shape * factor for factor in factors)  # τ b
+    mild = mildness(call("max", call("abs", early), call("abs", late)) * 0.5)
+    mass = 1 + mild * (now * now + 2 * (late - early)) * (1 / 12)
+    loss = (early + now + late) * (1 / 3) + mild * now * (late - early) * (1 / 12)
+    # A start has v̄ itself. But where the damping is stiff, it too must be implicit.
+    lead = 1 - is_start * mild
+    a = (inverse_mass * (load - elastic) - loss * (1 / tau) * before) / (mass + lead * loss * 0.5)
+    half = before + span * a
+    return [half, shadow + tau * half]

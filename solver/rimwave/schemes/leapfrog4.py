@@ -1,0 +1,166 @@
+"""Leapfrog on a shadow of the solution, which makes it of order 4 for two products with K.
+
+With ε = τ²/12 and g = M⁻¹(F − K u), the shadow is ũ = u − ε g. Numerov's formula then reads
+
+    (ũⁿ⁺¹ − 2 ũⁿ + ũⁿ⁻¹)/τ² = g(uⁿ) − friction,    uⁿ = ũⁿ + ε g(ũⁿ),
+
+which is Takahashi and Imada's method (J. Phys. Soc. Japan 53, 1984). friction.py has the friction.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from rimwave.equations.system import System
+from rimwave.kernels.pointwise import fused
+from rimwave.linear.relaxation import ExplicitStiffness
+from rimwave.linear.solver import LinearSolver
+from rimwave.schemes.friction import Friction
+from rimwave.schemes.gauss import Gauss4
+from rimwave.schemes.motion import Motion, budget_between
+from rimwave.schemes.scheme import Memory, Scheme
+from rimwave.schemes.state import State
+from rimwave.support.arrays import Floats
+
+_STABLE = math.sqrt(12)
+
+
+class Leapfrog4(Scheme):
+    """Explicit, with the damping solved for node by node.
+
+    Order 4. Stable while τ ω ≤ 2√3 for the highest frequency ω, whatever the damping. Where M or B
+    couples neighbours, no step can be explicit, and it takes Gauss's of the same length.
+    """
+
+    order = 4
+    phase_error = 1 / 720
+    needs_damping_at_start = True
+    explicit_in_source = True
+
+    def __init__(self, system: System, solver: LinearSolver) -> None:
+        super().__init__(system, solver)
+        self._stiffness = ExplicitStiffness.of(system, solver)
+        self._implicit = None if system.is_nodal else Gauss4(system, solver)
+
+    def stability_limit(self, end: float) -> float:
+        return _STABLE / max(self._stiffness.frequency, 1e-300)
+
+    def step(self, state: State, tau: float) -> State:
+        if self._implicit:
+            return self._implicit.step(state, tau)
+        now = state.motion if isinstance(state, _Moving) else None
+        if now is None or abs(now.tau - tau) > 1e-6 * tau:
+            now = self._set_off(state, tau)
+        then = self._motion(state.t + tau, now.tau, now.next_shadow, now.half)
+        then, work, dissipated = budget_between(
+            self.system, self._friction.smooth(now.tau), now, then
+        )
+        return self._state(then, state.work + work, state.dissipated + dissipated)
+
+    def _motion(
+        self, t: float, tau: float, shadow: Floats, before: Floats, is_start: bool = False
+    ) -> Motion:
+        """At time t, from the shadow there and its velocity half a step `before`, or else at t."""
+        system, eps, new = self.system, tau**2 / 12, self.system.layout.new_vector
+        load = system.load(t, shadow) if system.has_load else None
+        elastic, _ = self._elastic(shadow, load, tau)
+        (u,) = _displaced(new, shadow, eps, self._friction.mobility, load, elastic)
+        u[system.fixed] = system.prescribed(t)
+        load = system.load(t, u) if system.load_depends_on_solution else load
+        elastic, relax = self._elastic(u, load, tau)
+        relax(u)
+        return self._friction.kick(Motion(t, tau, shadow, before, is_start, u, elastic, load))
+
+    def _elastic(
+        self, u: Floats, load: Floats | None, tau: float
+    ) -> tuple[Floats, Callable[[Floats], None]]:
+        """K u once the small cells are relaxed, and what relaxes a u to match."""
+        elastic = self._stiffness.operator @ u
+        relaxation = self._stiffness.relaxation_for(_STABLE / tau)
+        if relaxation is None:
+            return elastic, lambda u: None
+        shift = relaxation.relax(elastic, load)
+        return elastic, lambda u: np.add.at(u, relaxation.places, shift)
+
+    def _velocity(self, now: Motion) -> Floats:
+        """u′ = ũ′ + ε g′, where ũ′ is the central difference less 2 ε ũ‴."""
+        system, friction, tau, eps = self.system, self._friction, now.tau, now.tau**2 / 12
+        new, (central, a) = system.layout.new_vector, now.rates(system)
+        mobility, trust, load_rate = (
+            *friction.smoothness(now.t, tau),
+            self._load_rate(now, central, a),
+        )
+        (v,) = _displaced(
+            new, central, eps, mobility, load_rate, self._elastic(central, load_rate, tau)[0]
+        )
+        v[system.fixed] = system.prescribed(now.t, 1)
+        resisting = friction.add_rate(self._elastic(v, load_rate, tau)[0], now.t, tau, central, a)
+        return _displaced(new, v, -2 * eps, trust, load_rate, resisting)[0]
+
+    def _load_rate(self, now: Motion, v: Floats, a: Floats) -> Floats | None:
+        if now.load is None:
+            return None
+        gap = now.tau / 4 if now.t < now.tau / 2 else -now.tau / 4  # within the run
+        near, far = (
+            self.system.load(now.t + s, now.u + s * v + s**2 / 2 * a) for s in (gap, 2 * gap)
+        )
+        return (4 * near - far - 3 * now.load) / (2 * gap)
+
+    def _set_off(self, state: State, tau: float) -> Motion:
+        """The shadow's motion that has the state's u and v, by defect correction."""
+        system, t, eps, fixed = self.system, state.t, tau**2 / 12, self.system.fixed
+        load = state.load if system.has_load else None
+        elastic, _ = self._elastic(state.u, load, tau)
+        new, mobility = system.layout.new_vector, self._friction.smoothness(t, tau)[0]
+        (shadow,), v = _displaced(new, state.u, -eps, mobility, load, elastic), state.v
+        shadow[fixed] = state.u[fixed] - eps * system.prescribed(t, 2)
+        for _ in range(2):
+            trial = self._motion(t, tau, shadow, v, is_start=True)
+            shadow, v = shadow + (state.u - trial.u), v + (state.v - self._velocity(trial))
+        return self._motion(t, tau, shadow, v, is_start=True)
+
+    @cached_property
+    def _friction(self) -> Friction:
+        return Friction(self.system, self._stiffness, _STABLE)
+
+    def _state(self, motion: Motion, work: float, dissipated: float) -> State:
+        known = {"elastic": motion.elastic, "load": motion.load}
+        state = _Moving(self.system, self.solver, motion.t, motion.u, work, dissipated, **known)
+        state.motion, state.velocity = motion, partial(self._velocity, motion)
+        return state
+
+    def memory(self, state: State) -> Memory | None:
+        if not isinstance(state, _Moving):
+            return None
+        motion = state.motion
+        return Memory([motion.shadow, motion.before], [motion.tau, *motion.trends])
+
+    def recall(self, state: State, memory: Memory) -> State:
+        tau, *trends = memory.numbers
+        shadow, before = memory.vectors
+        motion = replace(self._motion(state.t, tau, shadow, before), trends=tuple(trends))
+        return self._state(motion, state.work, state.dissipated)
+
+
+class _Moving(State):
+    """A state that knows its shadow, and works out v only if asked."""
+
+    motion: Motion
+    velocity: Callable[[], Floats]
+
+    @cached_property
+    def v(self) -> Floats:
+        return self.velocity()
+
+    @cached_property
+    def rough_v(self) -> Floats:
+        return self.v
+
+
+@fused
+def _displaced(x: Any, eps: Any, mobility: Any, load: Any, elastic: Any) -> list[Any]:
+    return [x + eps * mobility * (load - elastic)]
