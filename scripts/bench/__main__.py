@@ -4,21 +4,22 @@ import argparse
 import sys
 from pathlib import Path
 
-from bench import sections
+from bench import sections, shoebox
+from bench.runs import Row
 from hardware import measured_on
 from rimwave.pictures.style import panels, paper_style
 
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-def is_met(row: sections.Row) -> bool:
+def is_met(row: Row) -> bool:
     if not row.target:
         return True
     bound = float(row.target[1:])
     return row.value <= bound if row.target[0] == "≤" else row.value >= bound
 
 
-def line(row: sections.Row) -> str:
+def line(row: Row) -> str:
     target = row.target + ("" if is_met(row) else " **missed**")
     return f"| {row.what} | {row.value:.3g} | {target} | {row.remark} |"
 
@@ -45,7 +46,7 @@ def draw_work_and_precision() -> None:
 
 
 def main() -> None:
-    by_name = {section.__name__: section for section in sections.SECTIONS}
+    by_name = {section.__name__: section for section in sections.SECTIONS + shoebox.SECTIONS}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=", ".join(by_name))
     names = parser.parse_args().names

@@ -81,6 +81,30 @@ def stepping(name: str, settings: Settings) -> Settings:
     }
 
 
+def explicit(name: str, settings: Settings) -> Settings:
+    """A whole run with the default output. `each` is the seconds for an unknown and a step."""
+    with tempfile.TemporaryDirectory() as folder:
+        summary = rimwave.run(_case(name, settings), WORLD.bcast(folder)).summary
+    peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    dofs, seconds = summary["dofs"], summary["seconds"]
+    each = seconds["stepping"] / summary["steps"] / dofs
+    return seconds | {"dofs": dofs, "step": summary["step"], "each": each, "bytes": peak / dofs}
+
+
+def steady_step(name: str, runs: list[Settings]) -> list[Settings]:
+    """The time of a step, once the first quarter of a run has set its solver up."""
+    results, earlier = [], None
+    for settings in runs:
+        with Simulation(_case(name, settings), like=earlier) as earlier:
+            while earlier.t < earlier.case.time.end / 4:
+                earlier.step()
+            started, first = time.perf_counter(), earlier.steps
+            earlier.run()
+            step = (time.perf_counter() - started) / (earlier.steps - first)
+        results.append({"dofs": earlier.dofs, "step": step})
+    return results
+
+
 def speed_up(name: str, settings: Settings) -> Settings:
     """The same run on rank 0 alone and on all ranks, in turns, so that drift affects both alike."""
     case = _case(name, settings)

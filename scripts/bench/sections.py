@@ -3,18 +3,15 @@
 import importlib.util
 import json
 import statistics
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import gmsh
 
-from rimwave.support.machine import mpi_launcher
+from bench.runs import Row, last_line, measure, seconds_of
 from rimwave.support.shipped_files import shape_script, shipped_cases
 
 PEERS = Path(__file__).parents[1] / "peers"
@@ -24,24 +21,6 @@ EXAMPLE1 = PAPER_SIZE | {"time.step": 0.8 / STEPS}
 PULSE = {"initial.u": "exp(-((x - 0.3)^2 + y^2 + z^2)/0.01)", "time.step": 0.00125, "time.end": 0.8}
 ORDER_4 = {"mesh.size": 0.07, "mesh.refine": 0, "mesh.order": 4}
 GAUSS = ORDER_4 | {"time.scheme": "gauss", "time.order": 6, "time.step": 0.8 / 13}
-
-
-class Row(NamedTuple):
-    what: str
-    value: float
-    target: str = ""  # such as "≤ 10"
-    remark: str = ""
-
-
-def _last_line(command: list[Any], ranks: int = 2) -> Any:
-    launcher = [mpi_launcher(), "-n", ranks] if ranks > 1 else []
-    words = list(map(str, [*launcher, sys.executable, *command]))
-    printed = subprocess.run(words, check=True, stdout=subprocess.PIPE, stdin=subprocess.DEVNULL)
-    return json.loads(printed.stdout.splitlines()[-1])
-
-
-def measure(function: str, *arguments: Any) -> Any:
-    return _last_line(["-m", "bench.measure", function, json.dumps(arguments)])
 
 
 def _cost(result: dict[str, Any]) -> float:
@@ -72,20 +51,20 @@ def plain_script() -> dict[str, Any]:
         gmsh.model.mesh.setOrder(2)
         gmsh.write(f"{folder}/disc.msh")
         gmsh.finalize()
-        return _last_line([PEERS / "plain_dolfinx.py", f"{folder}/disc.msh", STEPS // 31, STEPS])
+        return last_line([PEERS / "plain_dolfinx.py", f"{folder}/disc.msh", STEPS // 31, STEPS])
 
 
 @cache
 def ngsolve_script() -> dict[str, Any] | None:
     if importlib.util.find_spec("ngsolve") is None:
         return None
-    return _last_line([PEERS / "tuned_ngsolve.py", STEPS // 6, STEPS], ranks=1)
+    return last_line([PEERS / "tuned_ngsolve.py", STEPS // 6, STEPS], ranks=1)
 
 
 def headline() -> Iterator[Row]:
     ours, plain = example1(), plain_script()
     yield Row(f"Example 1, {STEPS} steps of `revised-imex`: E", ours["error"], "≤ 4.6e-5")
-    yield Row("… a step, in MatMults", _cost(ours), "≤ 10", _timing(ours))
+    yield Row("… a step, in MatMults", _cost(ours), "≤ 7", _timing(ours))
     yield Row(
         "… times faster than plain DOLFINx", plain["step"] / ours["step"], "≥ 12", _timing(plain)
     )
@@ -105,7 +84,7 @@ def headline() -> Iterator[Row]:
 def other_problems() -> Iterator[Row]:
     pulse = measure("stepping", "example2", PAPER_SIZE | PULSE)
     yield Row(
-        "Travelling nonlinear pulse: a step, in MatMults", _cost(pulse), "≤ 14", _timing(pulse)
+        "Travelling nonlinear pulse: a step, in MatMults", _cost(pulse), "≤ 8", _timing(pulse)
     )
     wall = measure("stepping", "example2", PAPER_SIZE | PULSE | {"boundary.type": "acoustic"})
     yield Row(
@@ -113,33 +92,37 @@ def other_problems() -> Iterator[Row]:
     )
     fine = {"mesh.size": 0.09, "mesh.refine": 1, "time.step": 0.004, "time.end": 0.16}
     ball = measure("stepping", "kinetic-ball", fine)
-    yield Row("Kinetic ball: a step, in MatMults", _cost(ball), "", _timing(ball))
-
-
-def _seconds_of(*arguments: Any) -> float:
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "rimwave", *map(str, arguments)]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL, stdin=subprocess.DEVNULL)
-    return time.perf_counter() - started
+    yield Row("Kinetic ball: a step, in MatMults", _cost(ball), "≤ 14", _timing(ball))
 
 
 def free_choice() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        run = ["run", shipped_cases()["example1"], "-n", 2, "--output", folder, "--overwrite"]
-        run += [f"--set={key}={value}" for key, value in GAUSS.items()]
-        _seconds_of(*run)  # warms the form cache
-        seconds = statistics.median(_seconds_of(*run) for _ in range(3))
-        error = json.loads(Path(folder, "summary.json").read_text())["error"]
     plain = STEPS * plain_script()["step"]
-    yield Row("Example 1, 13 steps of `gauss` of order 6 on order-4 cells: E", error, "≤ 1e-6")
-    remark = f"{seconds:.1f} s against {plain:.0f} s"
-    yield Row(
-        "… whole process, times faster than plain DOLFINx to 4.6e-5",
-        plain / seconds,
-        "≥ 50",
-        remark,
-    )
-    yield Row("`rimwave --help`, in seconds", _seconds_of("--help"))
+    ways = [
+        ("13 steps", GAUSS, 2),
+        ("tolerance 3e-7, one rank", GAUSS | {"time.tolerance": 3e-7}, 1),
+    ]
+    for label, settings, ranks in ways:
+        with tempfile.TemporaryDirectory() as folder:
+            run = ["run", shipped_cases()["example1"], "-n", ranks, "-o", folder, "--overwrite"]
+            run += [
+                f"--set={key}={x}" for key, x in settings.items() if key != "time.step" or ranks > 1
+            ]
+            seconds = statistics.median([seconds_of(*run) for _ in range(4)][1:])
+            error = json.loads(Path(folder, "summary.json").read_text())["error"]
+        yield Row(f"Example 1, `gauss` of order 6 on order-4 cells, {label}: E", error, "≤ 1e-6")
+        what = "… whole process, times faster than plain DOLFINx to 4.6e-5"
+        yield Row(what, plain / seconds, "≥ 50", f"{seconds:.1f} s against {plain:.0f} s")
+    yield Row("`rimwave --help`, in seconds", seconds_of("--help"))
+
+
+def linear_gauss() -> Iterator[Row]:
+    linear = {"bulk.source": 0, "boundary.source": 0, "bulk.damping": 0.1, "exact": None}
+    for size, steps in ((0.125, 2000), (0.02, 100), (0.0075, 20)):
+        settings = linear | {"mesh.size": size, "time.step": size / 4, "time.end": steps * size / 4}
+        runs = [settings | {"time.scheme": name} for name in ("revised-imex", "gauss")]
+        imex, gauss = measure("steady_step", "example1", runs, ranks=1)
+        what = f"Linear, {imex['dofs']:,} unknowns: a step of `gauss`, in steps of `revised-imex`"
+        yield Row(what, gauss["step"] / imex["step"], "≤ 4", f"{1e3 * imex['step']:.2g} ms")
 
 
 def tolerance() -> Iterator[Row]:
@@ -238,4 +221,13 @@ def petsc_ts() -> Iterator[Row]:
         )
 
 
-SECTIONS = [headline, other_problems, petsc_ts, free_choice, tolerance, scaling, choice]
+SECTIONS = [
+    headline,
+    other_problems,
+    petsc_ts,
+    free_choice,
+    linear_gauss,
+    tolerance,
+    scaling,
+    choice,
+]

@@ -13,7 +13,8 @@ from rimwave.support.arrays import Floats, Indices, Mask
 
 type Selection = Indices | slice
 
-_MOST_SPARES = 24
+_MOST_SPARES = 40
+_WORTH_KEEPING = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,9 @@ class Layout:
         return Halo(self.comm, self.local_size, *np.hstack(routes))
 
     def new_local(self) -> Floats:
-        """Memory that is fresh costs a page fault in each pass, so what is unused is used again."""
+        """Large blocks of fresh memory cost page faults, so unused ones are used again."""
+        if self.local_size < _WORTH_KEEPING:
+            return np.empty(self.local_size)
         for spare in self._spares:
             if sys.getrefcount(spare) == _UNUSED:
                 spare.flags.writeable = True

@@ -75,6 +75,8 @@ class Operator:
         return Operator(self.layout, {block: factor * c for block, c in self.terms.items()})
 
     def __matmul__(self, vector: Floats) -> Floats:
+        if not self.terms:
+            return np.zeros(len(vector))
         if self.layout.remembers(vector):
             return self.times(vector)
         return self.layout.summed(self.local_product(self.layout.with_ghosts(vector)))

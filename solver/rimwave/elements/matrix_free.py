@@ -11,6 +11,7 @@ from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Selection
 from rimwave.elements.rules import Rule, Values, duals, measures, part_of
 from rimwave.kernels.cells import Basis, CellLoop, Geometry, entry_pairs
+from rimwave.kernels.symmetry import classes_of
 from rimwave.support.arrays import Floats, Indices, Mask
 
 _EQUAL = 1e-9
@@ -120,7 +121,8 @@ def _basis(rule: Rule, slopes: bool) -> tuple[Basis, Indices, Indices]:
     table = element.tabulate(1, rule.reference[points])[:, :, nodes, 0]
     table, weights = table[1:] if slopes else table[:1], rule.weights[points]
     if is_simplex:
-        return Basis(table, weights), nodes, points
+        classes = classes_of(element.points, table, weights) if len(table) == 3 else None
+        return Basis(table, weights, classes=classes), nodes, points
     count = rule.region.order + 1
     along, at = element.points[nodes[:count], 0], rule.reference[points[:count], 0]
     return Basis(table, weights, _on_a_line(along, at, 0), _on_a_line(at, at, 1)), nodes, points

@@ -85,6 +85,8 @@ class System:
 
     def load(self, t: float, u: Floats) -> Floats:
         """F(t, u)."""
+        if not self._loads:
+            return np.zeros(len(u))
         local = self.layout.with_ghosts(u) if self.sources else u
         return total_of(self.layout, [term.at(t, local) for term in self._loads])
 

@@ -25,9 +25,14 @@ class Evaluator:
         self._program = Program(varying, keep={root})
 
     def __call__(self, **variables: float | Floats) -> Floats:
-        """The values at the points, read-only. They may be infinite or NaN."""
+        """The values at the points, not to be changed. They may be infinite or NaN."""
         values = self._program.run(dict(self._hoisted), variables)
-        return np.broadcast_to(values[self._root], self._shape)
+        result = values[self._root]
+        return (
+            result
+            if np.ndim(result) and result.shape == self._shape
+            else np.broadcast_to(result, self._shape)
+        )
 
 
 class Program:

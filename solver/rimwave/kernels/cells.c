@@ -7,6 +7,7 @@
  *   AT_NODES                    1 if such a cell's quadrature points are its nodes
  *   PER_POINT                   1 if the geometry differs from point to point, else 0
  *   SQUARE                      1 if the metric is diagonal as well, and the same at all points
+ *   CLASSES                     1 for the straight tetrahedra of symmetry.py
  */
 #include <stdint.h>
 
@@ -40,15 +41,16 @@ INLINE void law(const lanes *metric, const double *weights, lanes flux[PARTS][PO
 
 #if LINE
 
-/* Multiplies each line of nodes along an axis by a table, or by its transpose. */
-INLINE void along(int axis, const double *table, int transposed, int add, const lanes *in,
-                  lanes *out)
+/* Multiplies each line of nodes along an axis by a table, or by its transpose, and by any scale. */
+INLINE void along(int axis, const double *table, int transposed, const lanes *scale, int add,
+                  const lanes *in, lanes *out)
 {
     const int stride = axis == 0 ? 1 : axis == 1 ? LINE : LINE * LINE;
     for (int plane = 0; plane < NODES; plane += stride * LINE)
         for (int first = plane; first < plane + stride; first++) {
             lanes line[LINE];
-            UNROLLED for (int j = 0; j < LINE; j++) line[j] = in[first + j * stride];
+            UNROLLED for (int j = 0; j < LINE; j++)
+                line[j] = scale ? *scale * in[first + j * stride] : in[first + j * stride];
             UNROLLED for (int i = 0; i < LINE; i++) {
                 lanes sum = add ? out[first + i * stride] : (lanes){0};
                 UNROLLED for (int j = 0; j < LINE; j++)
@@ -63,17 +65,10 @@ INLINE void along(int axis, const double *table, int transposed, int add, const 
 /* The axes do not mix, so the table is the stiffness of a line, over the weights of its rule. */
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
-    lanes sum[NODES], part[NODES];
-    UNROLLED for (int axis = 0; axis < DIM; axis++) {
-        along(axis, table, 0, 0, u, part);
-        for (int node = 0; node < NODES; node++) {
-            lanes so_far = metric[axis] * part[node] + (axis ? sum[node] : (lanes){0});
-            if (axis < DIM - 1)
-                sum[node] = so_far;
-            else
-                u[node] = weights[node] * so_far;
-        }
-    }
+    lanes sum[NODES];
+    UNROLLED for (int axis = 0; axis < DIM; axis++)
+        along(axis, table, 0, metric + axis, axis, u, sum);
+    for (int node = 0; node < NODES; node++) u[node] = weights[node] * sum[node];
 }
 
 #else
@@ -82,19 +77,54 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
     const double *values = table, *slopes = table + LINE * LINE;
-    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 0, 0, u, u);
+    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 0, 0, 0, u, u);
     if (SLOPES) {
         lanes flux[PARTS][POINTS];
-        UNROLLED for (int axis = 0; axis < PARTS; axis++) along(axis, slopes, 0, 0, u, flux[axis]);
+        UNROLLED for (int axis = 0; axis < PARTS; axis++) along(axis, slopes, 0, 0, 0, u, flux[axis]);
         law(metric, weights, flux);
-        UNROLLED for (int axis = 0; axis < PARTS; axis++) along(axis, slopes, 1, axis, flux[axis], u);
+        UNROLLED for (int axis = 0; axis < PARTS; axis++)
+            along(axis, slopes, 1, 0, axis, flux[axis], u);
     } else {
         law(metric, weights, (lanes(*)[POINTS])u);
     }
-    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 1, 0, u, u);
+    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 1, 0, 0, u, u);
 }
 
 #endif
+#elif CLASSES
+
+enum { ORBITS = NODES / 4 };
+
+/* From the four images of each node to the four classes, or back. */
+INLINE void mix(const lanes *in, lanes *out)
+{
+    for (int i = 0; i < ORBITS; i++) {
+        const lanes a = in[i], b = in[ORBITS + i], c = in[2 * ORBITS + i], d = in[3 * ORBITS + i];
+        out[i] = (a + b) + (c + d);
+        out[ORBITS + i] = (a - b) + (c - d);
+        out[2 * ORBITS + i] = (a + b) - (c + d);
+        out[3 * ORBITS + i] = (a - b) - (c - d);
+    }
+}
+
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    (void)weights; /* they are in the table */
+    static const int partner[ENTRIES] = {0, 0, 0, 3, 2, 1};
+    lanes split[NODES], result[NODES];
+    mix(u, split);
+    for (int kind = 0; kind < 4; kind++) {
+        lanes sums[ORBITS] = {0};
+        for (int entry = 0; entry < ENTRIES; entry++)
+            UNROLLED for (int j = 0; j < ORBITS; j++, table += ORBITS) {
+                const lanes scaled = metric[entry] * split[(kind ^ partner[entry]) * ORBITS + j];
+                UNROLLED for (int i = 0; i < ORBITS; i++) sums[i] += table[i] * scaled;
+            }
+        UNROLLED for (int i = 0; i < ORBITS; i++) result[kind * ORBITS + i] = sums[i];
+    }
+    mix(result, u);
+}
+
 #else
 
 enum { TOGETHER = 12 }; /* sums that are kept in registers */

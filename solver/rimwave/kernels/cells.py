@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rimwave.kernels.build import ffi, function, native_lanes
+from rimwave.kernels.symmetry import Classes, along_axes
 from rimwave.support.arrays import Floats, Indices
 
 type Geometry = Literal["square", "per cell", "per point"]
@@ -24,6 +25,7 @@ class Basis:
     weights: Floats
     line_values: Floats | None = None  # of a tensor cell, as [point, node] along one axis
     line_slopes: Floats | None = None  # as [point, point]
+    classes: Classes | None = None  # of a tetrahedron
 
     @property
     def is_at_nodes(self) -> bool:
@@ -45,15 +47,21 @@ def entry_pairs(parts: int) -> list[tuple[int, int]]:
     return [(a, a) for a in range(parts)] + list(itertools.combinations(range(parts), 2))
 
 
-def source_of(basis: Basis, dimension: int, geometry: Geometry, lanes: int) -> str:
-    parts, points, nodes = basis.table.shape
-    sizes = {"LANES": lanes, "DIM": dimension, "NODES": nodes, "POINTS": points}
-    sizes |= {
+def _source(basis: Basis, dimension: int, geometry: Geometry, nodes: int, lanes: int) -> str:
+    parts, points, _ = basis.table.shape
+    sizes = {
+        "LANES": lanes,
+        "DIM": dimension,
+        "NODES": nodes,
+        "POINTS": points,
         "SLOPES": parts > 1,
-        "LINE": 0 if basis.line_values is None else len(basis.line_values),
     }
+    sizes |= {"LINE": 0 if basis.line_values is None else len(basis.line_values)}
     sizes |= {"AT_NODES": basis.is_at_nodes, "PER_POINT": geometry == "per point"}
-    sizes |= {"SQUARE": geometry == "square"}
+    sizes |= {
+        "SQUARE": geometry == "square",
+        "CLASSES": geometry == "per cell" and bool(basis.classes),
+    }
     return "".join(f"#define {name} {int(x)}\n" for name, x in sizes.items()) + _loop()
 
 
@@ -75,12 +83,17 @@ class CellLoop:
         lanes: int | None = None,
     ) -> None:
         self._kind, self._count = (basis, dimension, geometry), len(nodes)
-        self._lanes = lanes = lanes or native_lanes()
-        self._apply = function(source_of(basis, dimension, geometry, lanes), "apply", _SIGNATURE)
+        # The fewer lanes, the more of a large cell stays in the fastest cache.
+        self._lanes = lanes = lanes or min(native_lanes(), 4 if nodes.shape[1] > 100 else 8)
         self._nodes = _batched(nodes, lanes, np.int32, nodes[-1])
         self._metrics = _batched(metrics, lanes, np.float64, 0.0)
-        tables = self._metrics, basis.packed(geometry), np.ascontiguousarray(basis.weights)
-        self._arguments = [len(self._nodes), ffi.from_buffer("int32_t[]", self._nodes)]
+        slots, tables = self._nodes, [self._metrics, basis.packed(geometry), basis.weights.copy()]
+        if geometry == "per cell" and basis.classes:
+            slots = np.ascontiguousarray(slots[:, basis.classes.slots])
+            tables[:2] = _batched(along_axes(metrics), lanes, np.float64, 0.0), basis.classes.table
+        source = _source(basis, dimension, geometry, slots.shape[1], lanes)
+        self._apply = function(source, "apply", _SIGNATURE)
+        self._arguments = [len(self._nodes), ffi.from_buffer("int32_t[]", slots)]
         self._arguments += [ffi.from_buffer("double[]", table) for table in tables]
 
     def add_product(self, factor: float, x: Floats, y: Floats) -> None:

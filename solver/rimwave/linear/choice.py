@@ -46,6 +46,11 @@ class CostModel:
         needed = 16 * (self._fill + self.entries) * (1 if self.symmetric else 2)
         return method != "direct" or needed < self.memory / 3
 
+    @property
+    def round(self) -> float:
+        """The cost of checking a correction, in which Python's own time is some 100,000 entries."""
+        return 2 + 100_000 / self.entries
+
     def setup(self, method: Method) -> float:
         if method != "direct":
             return 150 if method == "krylov" else 400 if self.dimension == 2 else 800
@@ -92,7 +97,7 @@ class Choice:
             if other in self._per_digit and (other != "direct" or not exact):
                 each = self._per_digit[other] * digits
             elif other == "direct":
-                each *= 1 if exact else math.ceil(digits / 3)
+                each = (each + model.round) * (1 if exact else math.ceil(digits / 3))
             else:
                 each *= _MULTIGRID_ITERATIONS_PER_DIGIT * digits
             return (setup + remaining * each) * (1 if other == method else _GAIN)

@@ -53,10 +53,16 @@ class KeptInverse:
         automatic = settings.method is None and not settings.petsc
         self._choice = Choice(settings.expected_solves) if automatic else None
         self._setup: _Setup | None = None
+        self._first_method: Method = settings.method or "krylov"
 
     @property
     def method(self) -> Method:
-        return self._setup.method if self._setup else self._settings.method or "krylov"
+        return self._setup.method if self._setup else self._first_method
+
+    def count_direct(self, solves: int = 0, setups: int = 0) -> None:
+        """Work that a scheme does with factors of its own, for the summary."""
+        self.solves, self.iterations = self.solves + solves, self.iterations + solves
+        self.setups, self._first_method = self.setups + setups, "direct"
 
     def try_options(self) -> None:
         """Set up for the mass matrix, so that a mistake shows before any results are touched."""
@@ -98,11 +104,17 @@ class KeptInverse:
         return [name for name in self._petsc.set_up(options) if name in given]
 
     def apply(
-        self, matrix: Operator, residual: Floats, reduction: float, checked: bool
+        self,
+        matrix: Operator,
+        residual: Floats,
+        reduction: float,
+        checked: bool,
+        is_touch_up: bool = False,
     ) -> tuple[Floats, Round]:
         """A correction. `checked` promises a call of `after_round` if it is not good enough."""
         setup, given = self._setup or self.renew(matrix), bool(self._settings.petsc)
-        swept = setup.sweep_suffices and checked  # KSP would spend a product on a check of its own
+        # KSP would spend a product on a check of its own.
+        swept = checked and not given and (setup.sweep_suffices or is_touch_up)
         if swept:
             correction, iterations, converged = self._petsc.sweep(residual), 1, True
         else:
@@ -115,7 +127,7 @@ class KeptInverse:
                 return self.apply(matrix, residual, reduction, checked)
             setup.sweep_suffices = iterations <= 1 and not given
         self.iterations += iterations
-        cost = iterations * setup.model.iteration(setup.method)
+        cost = iterations * setup.model.iteration(setup.method) + setup.model.round
         return correction, Round(setup, cost, swept, not converged)
 
     def after_round(

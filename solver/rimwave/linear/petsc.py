@@ -2,8 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -99,31 +98,29 @@ class PetscSolver:
             cause = "it ran out of memory" if "MEMORY" in name else "the matrix may be singular"
             raise SetupError(f"its factorisation failed with {name}; {cause}")
 
-    @contextmanager
-    def _placed(self, rhs: Floats) -> Iterator[Floats]:
+    def _on_arrays(self, action: Callable[[Any, Any], None], rhs: Floats) -> Floats:
         self._refuse_if_closed()
-        solution = self._system.layout.new_vector()
-        for vector, array in zip(self._vectors, (rhs, solution), strict=True):
-            vector.placeArray(array)
+        (given, result), solution = self._vectors, self._system.layout.new_vector()
+        given.placeArray(rhs)
+        result.placeArray(solution)
         try:
-            yield solution
+            action(given, result)
         except PETSc.Error as error:
             raise SetupError(error) from None
         finally:
-            for vector in self._vectors:
-                vector.resetArray()
+            given.resetArray()
+            result.resetArray()
+        return solution
 
     def sweep(self, rhs: Floats) -> Floats:
         """Apply the preconditioner alone. The caller checks the result."""
-        with self._placed(rhs) as solution:
-            self._preconditioner.apply(*self._vectors)
-        return solution
+        return self._on_arrays(self._preconditioner.apply, rhs)
 
     def solve(self, rhs: Floats, reduction: float, may_pause: bool) -> Outcome:
         """Reduce the residual by a factor, from 0. With `may_pause`, iterations may run out."""
-        with self._placed(rhs) as solution:
-            self._ksp.setTolerances(rtol=reduction)
-            self._ksp.solve(*self._vectors)
+        self._refuse_if_closed()
+        self._ksp.setTolerances(rtol=reduction)
+        solution = self._on_arrays(self._ksp.solve, rhs)
         reason, iterations = self._ksp.getConvergedReason(), self._ksp.getIterationNumber()
         if reason < 0 and not (may_pause and reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
             name = _REASONS.get(reason, reason)

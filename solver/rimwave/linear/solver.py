@@ -36,6 +36,17 @@ class LinearSolver:
         self._nodal_form = NodalForm(system.layout)
         self._arrows: tuple[object, Arrows] | None = None
 
+    @property
+    def suits_whole_factors(self) -> bool:
+        """Whether the problem is so small that each rank had best factorise all of it."""
+        settings, layout = self.settings, self._system.layout
+        most = (4_000 if settings.dimension == 3 else 40_000) * (2 if layout.comm.size == 1 else 1)
+        return (
+            settings.method in (None, "direct")
+            and not settings.petsc
+            and layout.global_size <= most
+        )
+
     def aim_at(self, tolerance: float) -> None:
         """Set the relative residual, unless the case has."""
         self.tolerance = self.settings.tolerance or tolerance
@@ -157,7 +168,10 @@ class LinearSolver:
                 goal, first = goal or 1e-10 * left, max(first, left)
                 residual[self._system.fixed] = 0
                 reduction = max(goal / left, 1e-13)
-                correction, done = self.inverse.apply(matrix, residual, reduction, checked=True)
+                is_touch_up = len(rounds) == 1 and reduction > 0.1
+                correction, done = self.inverse.apply(
+                    matrix, residual, reduction, True, is_touch_up
+                )
                 rounds.append(done)
                 x = np.add(x, correction, out=self._new())
             self._system.layout.remember(x)

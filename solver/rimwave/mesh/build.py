@@ -116,7 +116,9 @@ def _meshed(path: Path, settings: Mesh, comm: Comm, budget: Budget) -> "Meshed":
         from rimwave.mesh.readers.scripts import mesh_script
         from rimwave.mesh.readers.solids import mesh_solids
     request = Request(settings.size, settings.order, settings.refine, budget)
-    job = partial(mesh_script if path.suffix.lower() == ".geo" else mesh_solids, path, request)
+    job = partial(mesh_script, path, request)
+    if path.suffix.lower() != ".geo":  # a script has its own say in how it is meshed
+        job = partial(mesh_solids, path, replace(request, polish=settings.lumped))
     return _from_root(comm, lambda: in_child(job))
 
 

@@ -109,8 +109,9 @@ class ReferenceCell:
         return _contracted(self.shape_gradients(points), cell_nodes)
 
     def quadrature(self, degree: int) -> tuple[Floats, Floats]:
-        # Basix's default for tetrahedra has a negative weight at some degrees.
-        simplex = self.is_simplex and self.dimension > 1
+        # Basix's default for tetrahedra has a negative weight at some degrees. At 6 it has none,
+        # and has the symmetry that a kernel makes use of.
+        simplex = self.is_simplex and self.dimension > 1 and (self.dimension, degree) != (3, 6)
         rule = basix.QuadratureType.xiao_gimbutas if simplex else basix.QuadratureType.default
         return basix.make_quadrature(basix.CellType[self.name], degree, rule=rule)
 

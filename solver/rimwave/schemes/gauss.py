@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,10 @@ class Tableau:
     a: Floats
     b: Floats
     c: Floats
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return np.linalg.inv(self.a)
 
     @classmethod
     def gauss(cls, stages: int) -> Self:
@@ -47,18 +52,21 @@ class Gauss(Scheme):
         def residual(V: Floats) -> Floats:
             """M V_i = M v + τ Σ a_ij (F − B V − K U)_j, where U_i = u + τ Σ a_ij V_j."""
             stages.clear()
-            momenta = []
-            for t, u, v in zip(times, state.u + tau * a @ V, V, strict=True):
+            momenta = np.empty(V.shape)
+            for t, u, v, momentum in zip(times, state.u + tau * a @ V, V, momenta, strict=True):
                 system.layout.remember(v)  # M and B have blocks in common
                 stages.append(stage_at(system, t, u, v))
-                momenta.append(system.mass @ v)
+                momentum[:] = system.mass @ v
             return state.momentum + tau * a @ [stage.force for stage in stages] - momenta
 
         V = np.tile(state.v, (len(times), 1))
-        V[:, system.fixed] += tau * a @ self._fixed_accelerations(state, tau, times)
+        if system.fixed_values_move:
+            V[:, system.fixed] = state.v[system.fixed] + tau * a @ self._fixed_accelerations(
+                state, tau, times
+            )
         V = self._stage_solver.solve(residual, V, state, tau)
 
-        accelerations = np.linalg.solve(tau * a, V - state.v)
+        accelerations = self.tableau.inverse @ (V - state.v) / tau
         u, v = state.u + tau * b @ V, state.v + tau * b @ accelerations
         return state.advanced(tau, u, v=v, budget=budget(system, tau * b, stages, accelerations))
 

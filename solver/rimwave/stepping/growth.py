@@ -2,14 +2,14 @@
 
 import math
 
-from mpi4py import MPI
-
 from scipy.linalg.blas import idamax
 
 from rimwave.equations.system import System
 from rimwave.schemes.state import State
 from rimwave.support.errors import BlowUpError, ComputationError
+from rimwave.support.parallel import largest
 
+_GLANCE = 8  # steps between looks at a linear problem that is far from any overflow
 _HOPELESS = 1e145  # the energy, which is a square, would soon overflow
 
 
@@ -18,6 +18,7 @@ class GrowthWatch:
         self._system, self._is_linear = system, system.is_linear
         self._t = start.t
         self._peak = self._record = self._peak_of(start)
+        self._unseen = 0
         self._rate = 0.0  # of the peak's logarithm
         self._run_up = 0.0  # what that logarithm has gained since its rate last fell
         self.resolved = True  # whether the steps still follow the growth
@@ -25,7 +26,7 @@ class GrowthWatch:
     def _peak_of(self, state: State) -> float:
         peak = abs(state.u[idamax(state.u)]) if len(state.u) else 0.0
         finite = math.isfinite(peak + state.work + state.dissipated)  # BLAS may skip a NaN
-        return self._system.comm.allreduce(peak if finite else math.inf, MPI.MAX)
+        return largest(self._system.comm, peak if finite else math.inf)
 
     @property
     def running_away(self) -> bool:
@@ -34,7 +35,13 @@ class GrowthWatch:
 
     def see(self, state: State) -> bool:
         """Take note of a step. False if the solution is beyond saving."""
-        peak, tau = self._peak_of(state), state.t - self._t
+        self._unseen += 1
+        is_tame = (
+            self._is_linear and self._peak < 1e20 and math.isfinite(state.work + state.dissipated)
+        )
+        if is_tame and self._unseen < _GLANCE and state.t < self._system.end:
+            return True
+        peak, tau, self._unseen = self._peak_of(state), state.t - self._t, 0
         if peak > _HOPELESS:
             return False
         gain = math.log(peak / self._peak) if peak and self._peak else 0.0
@@ -49,7 +56,7 @@ class GrowthWatch:
         """The largest ∂f/∂u per unit of mass. It tells self-made growth from that by a source."""
         system = self._system
         slopes = system.load_jacobian(state.t, state.u).diagonal() / system.mass.diagonal()
-        return system.comm.allreduce(slopes.max(initial=0), MPI.MAX)
+        return largest(system.comm, slopes.max(initial=0))
 
     def blow_up(self, last_good: State) -> ComputationError:
         if self._is_linear:

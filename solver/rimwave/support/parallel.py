@@ -60,6 +60,14 @@ def total(comm: Comm, values: ArrayLike) -> Floats:
     return result
 
 
+def largest(comm: Comm, value: float) -> float:
+    """Of a number over the ranks."""
+    result = np.array(value, dtype=float)
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    return float(result)
+
+
 def gathered(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
     """All ranks' rows on rank 0, and none on the others. Unlike a pickle, they may pass 2 GiB."""
     if comm.size == 1:

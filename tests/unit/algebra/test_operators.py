@@ -60,7 +60,7 @@ def test_any_number_of_fields_are_shared_and_summed(ranks):
 
 
 def test_memory_is_used_again_only_once_nothing_sees_it():
-    layout = ring()[0]
+    layout = Layout(Halo(MPI.COMM_SELF, 0, *np.zeros((3, 0), int)), 50_000, {})
     glimpse = layout.new_vector()[2:4]
     address = glimpse.base.ctypes.data
     assert layout.new_local().ctypes.data != address

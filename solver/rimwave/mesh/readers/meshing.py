@@ -34,6 +34,7 @@ class Request:
     order: int | None = None
     refine: int = 0
     budget: Budget = field(default_factory=Budget)
+    polish: bool = False  # spend time on better tetrahedra, which allow a longer explicit step
 
 
 class Meshed(NamedTuple):
@@ -127,6 +128,8 @@ def _generate(dimension: int, request: Request, order: int) -> None:
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size / option("MeshSizeFactor"))
     gmsh.option.setNumber("Mesh.ElementOrder", order)
+    if request.polish:
+        gmsh.option.setNumber("Mesh.OptimizeThreshold", 0.6)
     gmsh.model.mesh.generate(3)
 
 

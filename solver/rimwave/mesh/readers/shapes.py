@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rimwave.case.tables import Mesh
-from rimwave.mesh.budget import Budget
 from rimwave.mesh.readers.meshing import Meshed, Request
 from rimwave.mesh.readers.scripts import mesh_shape
 from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
@@ -41,9 +40,7 @@ class Shape:
     def mesh(self) -> Meshed:
         settings = self.settings
         script = shape_script(str(settings.shape))
-        request = Request(
-            None, self._geometry_order, settings.refine, Budget(lumped=settings.lumped)
-        )
+        request = Request(None, self._geometry_order, settings.refine, polish=settings.lumped)
         made = mesh_shape(script, request, self.constants)
         origin = np.zeros(3)
         origin[: len(settings.origin or [])] = settings.origin or []

@@ -1,0 +1,131 @@
+"""Each kernel against UFL's matrix, and the cache that holds them."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+from rimwave.elements.blocks import BlockMaker
+from rimwave.elements.forms import Assembler, diffusion, product
+from rimwave.elements.matrix_free import KernelBlock, cell_loops
+from rimwave.elements.space import space_for
+from rimwave.kernels import build, pointwise
+from rimwave.kernels.pointwise import Sum, fused
+from rimwave.mesh.build import build_domain
+from support import case_of, on_ranks
+
+ELEMENTS = [
+    ("triangle", 2, False),
+    ("triangle", 4, True),
+    ("quadrilateral", 3, False),
+    ("quadrilateral", 8, True),
+    ("tetrahedron", 2, False),
+    ("tetrahedron", 3, True),
+    ("hexahedron", 2, False),
+    ("hexahedron", 3, True),
+]
+
+
+def distorted_space(cell, order, lumped):
+    """Square cells on the left, sheared ones in the middle, and curved ones on the right."""
+    shape, lengths = (
+        ("rectangle", [3, 3]) if cell in ("triangle", "quadrilateral") else ("box", [3, 3, 1])
+    )
+    case = case_of(mesh={"shape": shape, "lengths": lengths, "size": 1, "cell": cell, "order": 2})
+    domain = replace(build_domain(case, MPI.COMM_WORLD), solution_order=order)
+    x = domain.mesh.geometry.x
+    x[:] = x.round(9) if cell in ("quadrilateral", "hexahedron") else x
+    weights = domain.cell.straight.shape_functions(domain.cell.nodes)
+    x[domain.cell_nodes] = weights @ x[domain.cell_nodes[:, : domain.cell.vertex_count]]
+    x[:, 1] += 0.3 * np.maximum(x[:, 0] - 1, 0) + 0.1 * np.maximum(x[:, 0] - 2, 0) * np.sin(
+        x.sum(1)
+    )
+    return space_for(case.mesh.model_copy(update={"lumped": lumped}), domain)
+
+
+def worst_gap(elements, widths):
+    gaps = []
+    for element in elements:
+        space = distorted_space(*element)
+        region, maker = space.whole, BlockMaker(space, None)
+        x = np.random.default_rng(0).normal(size=region.size)
+        for form in (diffusion,) if space.family.lumped else (diffusion, product):
+            rule = maker.rule(region, form)
+            values = 2 + np.sin(rule.points["x"]) * (
+                rule.points["y"].min(axis=1, keepdims=True) > 1.9
+            )
+            matrix = Assembler(rule).matrix(form, [values])
+            for lanes in widths:
+                loops = cell_loops(rule, form is diffusion, values, lanes)
+                block = KernelBlock(loops, region.size, slice(None), None)
+                pairs = [(block.product(x), matrix @ x), (block.main_diagonal, matrix.diagonal())]
+                pairs.append((block.some_columns(x > 1) @ x, matrix @ (x * (x > 1))))
+                gaps += [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs]
+    return max(MPI.COMM_WORLD.allgather(max(gaps)))
+
+
+@pytest.mark.parametrize("element", ELEMENTS, ids=str)
+def test_kernels_equal_ufl_at_each_width(element):
+    assert worst_gap([element], [2, 4, 8]) < 1e-12
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_kernels_equal_ufl_on_several_ranks(ranks):
+    assert on_ranks(ranks, worst_gap, ELEMENTS, [None]) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        "NODES=32 POINTS=23 SLOPES=1 LINE=0 AT_NODES=0 PER_POINT=1 SQUARE=0",
+        "NODES=32 POINTS=24 SLOPES=1 LINE=0 AT_NODES=0 PER_POINT=0 SQUARE=0 CLASSES=1",
+        "NODES=27 POINTS=27 SLOPES=0 LINE=3 AT_NODES=0 PER_POINT=0 SQUARE=0",
+        "NODES=27 POINTS=27 SLOPES=1 LINE=3 AT_NODES=1 PER_POINT=0 SQUARE=1",
+    ],
+)
+def test_the_c_compiles_without_warnings(sizes):
+    defined = [f"-D{x}" for x in f"LANES=2 DIM=3 {sizes}".split()]
+    source = Path(build.__file__).with_name("cells.c")
+    subprocess.run(["cc", "-O2", "-Wall", "-Wextra", "-Werror", *defined, "-c", source], check=True)
+
+
+def formulas(x, scale, absent):
+    return [x * scale + absent * x**3, Sum(1 / (1 + x**2))]
+
+
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_a_fused_loop_equals_numpy(has_compiler, monkeypatch):
+    def no_compiler(*_):
+        raise build.BuildError
+
+    if not has_compiler:
+        monkeypatch.setattr(pointwise, "function", no_compiler)
+    x = np.linspace(0, 1, 37)
+    vector, total = fused(formulas)(lambda: np.empty(37), x, 2.5, None)
+    assert (vector, total) == (pytest.approx(2.5 * x), pytest.approx((1 / (1 + x**2)).sum()))
+
+
+def test_the_cache_survives_other_cpus_other_jobs_and_damage():
+    script = (
+        "import sys; from rimwave.kernels import build\n"
+        "if sys.argv[1]: build.cpu_features = lambda: sys.argv[1]\n"
+        "sys.exit(build.function('int f(void) { return 7; }', 'f', 'int(*)(void)')())"
+    )
+    environment = os.environ | {"XDG_CACHE_HOME": str(Path.cwd())}
+
+    def statuses(*cpus):
+        jobs = [subprocess.Popen([sys.executable, "-c", script, x], env=environment) for x in cpus]
+        return [job.wait() for job in jobs]
+
+    assert statuses("", "", "another") == [7, 7, 7]
+    libraries = list(Path("rimwave/kernels").iterdir())
+    assert len(libraries) == 2
+    for library in libraries:
+        library.write_bytes(library.read_bytes()[:5000])
+    assert statuses("") == [7]
