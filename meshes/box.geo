@@ -1,5 +1,6 @@
 // The box [0, lx] x [0, ly] x [0, lz]. rimwave sets these constants, then scales and moves the nodes.
 DefineConstant[size = 0.1, structured = 0, lx = 1, ly = 1, lz = 1];
+DefineConstant[periodicX = 0, periodicY = 0, periodicZ = 0];
 
 SetFactory("OpenCASCADE");
 Box(1) = {0, 0, 0, lx, ly, lz};
@@ -12,6 +13,16 @@ If (structured)
   Transfinite Surface{:};
   Recombine Surface{:};
   Transfinite Volume{1};
+Else
+  If (periodicX)
+    Periodic Surface{2} = {1} Translate{lx, 0, 0};
+  EndIf
+  If (periodicY)
+    Periodic Surface{4} = {3} Translate{0, ly, 0};
+  EndIf
+  If (periodicZ)
+    Periodic Surface{6} = {5} Translate{0, 0, lz};
+  EndIf
 EndIf
 
 Physical Surface("left", 1) = {1};

@@ -30,7 +30,8 @@ GRADED = BOX + (
     "Background Field = 1;\n"
 )
 CORED_BALL = {
-    "tetrahedra": 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Sphere(2) = {0, 0, 0, 0.5};\n'
+    "tetrahedra": 'SetFactory("OpenCASCADE");\n'
+    "Sphere(1) = {0, 0, 0, 1}; Sphere(2) = {0, 0, 0, 0.5};\n"
     "BooleanFragments{Volume{1, 2}; Delete;}{} Mesh.OptimizeThreshold = 0.6;\n"
     'Mesh.MeshSizeMax = 0.085; Physical Volume("core") = {2}; Physical Volume("shell") = {3};\n',
     "hexahedra": f'structured = 1; divisions = 5; Include "{shape_script("ball")}";\n'
@@ -99,7 +100,7 @@ def hexahedra() -> Iterator[Row]:
 def tetrahedra() -> Iterator[Row]:
     _cost("shoebox-tetrahedra", {"mesh.size": 0.2})  # warms the cache
     ours, peer = _command("shoebox-tetrahedra", 2), _peer("ngsolve", 0.05, 4, 2700, 150)
-    remark = f"{ours['dofs']:,} unknowns; {ours['stepping']:.1f} s of stepping, {ours['setup']:.1f} s of set-up"
+    remark = f"{ours['dofs']:,} unknowns; {ours['stepping']:.1f} s of stepping on two cores"
     yield Row("Shoebox on tetrahedra: error", ours["error"], "≤ 0.03", remark)
     if peer:
         remark = f"NGSolve: {peer['stepping']:.0f} s, from 150 of its 2,700 steps"

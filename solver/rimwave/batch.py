@@ -140,6 +140,7 @@ def _summary(
         "dissipated": simulation.state.dissipated,
         "work": simulation.state.work,
         "probes": simulation.probes,
+        "walls": engine_of(simulation).problem.wall_reports,
         "scheme": scheme.__name__ if scheme else simulation.case.time.scheme,
         "solver": {
             "method": solver.method,

@@ -6,7 +6,7 @@ from rimwave.case.model import Case
 from rimwave.checks import warn_of_doubts
 from rimwave.equations.problem import Problem
 from rimwave.linear.settings import SolverSettings
-from rimwave.mesh.build import build_domain
+from rimwave.mesh.build import build_domain, periodic_pairs
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.schemes import scheme_for
@@ -26,7 +26,7 @@ class Engine:
         self.problem: Problem = Problem(case, domain)
         self.probes = Probes(self.problem, case.probes)
         system, (u, v) = self.problem.system, self.problem.initial_values()
-        system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist())
+        system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist(), v=v)
 
         self._stops = _stops(case)
         kind = scheme or scheme_for(case.time)
@@ -36,7 +36,8 @@ class Engine:
 
     def has_mesh_for(self, case: Case, comm: Comm) -> bool:
         own = self.problem.case.to_dict()["mesh"]
-        return comm == self.problem.space.comm and case.to_dict()["mesh"] == own
+        alike = periodic_pairs(case) == periodic_pairs(self.problem.case)
+        return alike and comm == self.problem.space.comm and case.to_dict()["mesh"] == own
 
     def step(self) -> None:
         t = self.stepper.state.t

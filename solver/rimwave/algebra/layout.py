@@ -1,7 +1,7 @@
 """Where each unknown sits in a vector."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
@@ -58,7 +58,10 @@ class Layout:
             self.fields[name] = Field(name, nodes, places - 1)
             ghost_start, own_start = ghost_start + ghostly.sum(), own_start + (~ghostly).sum()
         own_start, own_nodes = int(own_start), node_count - len(node_halo.ghosts)
-        self.u = self.fields["u"] = Field("u", slice(None), slice(own_start, None))
+        places_of_u: Selection = slice(own_start, None)
+        if is_ghost[:own_nodes].any():  # a periodic seam makes ghosts of some of our own nodes
+            places_of_u = own_start + np.argsort(np.argsort(is_ghost, kind="stable"))
+        self.u = self.fields["u"] = Field("u", slice(None), places_of_u)
 
         self.u_start = own_start
         self.local_size = own_start + node_count
@@ -72,9 +75,8 @@ class Layout:
             for x in self.fields.values()
             if not isinstance(x.nodes, slice)
         ]
-        self.hosts = self.extra_size + np.concatenate(
-            [np.empty(0, int), *own]
-        )  # the u beside each extra unknown
+        # The place in a vector of the u at each extra unknown's node.
+        self.hosts = np.asarray(self.u(np.concatenate([np.empty(0, int), *own]))) - first_own
         self._spares: list[Floats] = []
         self._roomy: WeakValueDictionary[int, Floats] = WeakValueDictionary()
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
@@ -90,6 +92,13 @@ class Layout:
                 np.array([here, node_halo.owners, places[node_halo.ghosts]])[:, here >= 0]
             )
         return Halo(self.comm, self.local_size, *np.hstack(routes))
+
+    def belonging_to(self, names: Iterable[str]) -> Mask:
+        """Which entries of a vector are of these fields."""
+        marked = np.zeros(self.local_size, dtype=bool)
+        for name in names:
+            marked[self.fields[name].places] = True
+        return marked[self.owned]
 
     def new_local(self) -> Floats:
         """Large blocks of fresh memory cost page faults, so unused ones are used again."""

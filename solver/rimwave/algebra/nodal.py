@@ -91,10 +91,14 @@ class NodalForm:
     """Turns operators of nodal blocks into arrows, on all of a rank's unknowns or on some."""
 
     def __init__(self, layout: Layout, chosen: Mask | None = None) -> None:
-        """The extra unknowns and their hosts must be among those `chosen`."""
+        """The hosts of the extra unknowns that are `chosen` must be so too."""
         self._layout = layout
         self.places = slice(None) if chosen is None else np.flatnonzero(chosen)
-        self.hosts = layout.hosts if chosen is None else np.cumsum(chosen)[layout.hosts] - 1
+        self.hosts = (
+            layout.hosts
+            if chosen is None
+            else np.cumsum(chosen)[layout.hosts[chosen[: layout.extra_size]]] - 1
+        )
         self._size = layout.size if chosen is None else int(chosen.sum())
         self._known: WeakKeyDictionary[Block, Arrows] = WeakKeyDictionary()
 
@@ -117,6 +121,10 @@ class NodalForm:
             if block.symmetric:
                 self._known[block] = self.diagonal(by_row[self.places])
             else:
-                parts = np.zeros(self._size), by_column[:count].copy(), by_row[:count].copy()
+                parts = (
+                    np.zeros(self._size),
+                    by_column[self.places][:count].copy(),
+                    by_row[self.places][:count].copy(),
+                )
                 self._known[block] = Arrows(self.hosts, *parts)
         return self._known[block]

@@ -117,6 +117,10 @@ class Operator:
         """Whether it couples only unknowns at the same node, as with lumping."""
         return all(block.is_nodal for block in self.terms)
 
+    def without(self, other: Operator) -> Operator:
+        """Less the blocks of another."""
+        return Operator(self.layout, {x: c for x, c in self.terms.items() if x not in other.terms})
+
     def transposed(self) -> Operator:
         return Operator(self.layout, {x.transposed(): factor for x, factor in self.terms.items()})
 

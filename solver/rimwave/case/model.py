@@ -37,6 +37,7 @@ class Case(Table):
     boundary: list[Annotated[Boundary, Field(discriminator="type")]] = key(
         [], "The boundary conditions."
     )
+    pml: tables.Pml | None = None
     point_source: list[tables.PointSource] = key([], "Sources at points.")
     initial: tables.Initial = key({}, "The state at t = 0.")
     exact: tables.Exact | None = None
@@ -108,9 +109,11 @@ class Case(Table):
     def to_dict(self) -> dict[str, Any]:
         """The case with its defaults filled in and its paths absolute."""
         content = self.model_dump(mode="json", exclude_none=True)
-        for name in ("file", "facet_file"):
-            if name in content["mesh"]:
-                content["mesh"][name] = str(path_to(self, content["mesh"][name]))
+        holders = [(content["mesh"], "file"), (content["mesh"], "facet_file")]
+        holders += [(wall, "table") for wall in content["boundary"]]
+        for holder, name in holders:
+            if name in holder:
+                holder[name] = str(path_to(self, holder[name]))
         return content
 
 
@@ -134,6 +137,15 @@ def path_to(case: Case, name: str) -> Path:
             step = alike[0] if len(alike) == 1 else step
         path /= step
     return path
+
+
+def data_files(case: Case) -> dict[str, Path]:
+    """The files that it names other than its mesh, by their keys."""
+    return {
+        key: path_to(case, name)
+        for key, name in leaves(case)
+        if name and re.fullmatch(r"boundary[^.]*\.table|data\..*\.file", key)
+    }
 
 
 def case_schema() -> dict[str, Any]:

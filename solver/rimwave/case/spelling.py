@@ -41,7 +41,7 @@ def _advice(name: str, model: type[Table]) -> str:
 
 def _canonical_value(value: Any, annotation: Any, path: str) -> Any:
     models, words = models_in(annotation), words_in(annotation)
-    if models and get_origin(annotation) is list:
+    if models and any(get_origin(x) is list for x in _parts(annotation)):
         entries = value if isinstance(value, list | tuple) else [value]
         paths = entry_paths(path, len(entries))
         return [

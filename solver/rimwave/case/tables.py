@@ -88,6 +88,22 @@ class PointSource(Table):
     signal: OfTime = key(..., "Its strength, a formula in t.")
 
 
+class Pml(Table):
+    """A perfectly matched layer: the mesh beyond a box or a radius stands for open space."""
+
+    inside: list[Point] | None = key(
+        None, "Two opposite corners of the box.", min_length=2, max_length=2
+    )
+    radius: Positive | None = key(None, "In place of inside: that of a disc or ball.")
+    centre: Point | None = key(None, "Of the disc or ball. Default: 0.")
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if (self.inside is None) == (self.radius is None) or (self.inside and self.centre):
+            raise ValueError("give either 'inside', or 'radius' and perhaps 'centre'")
+        return self
+
+
 class Initial(Table):
     """The state at t = 0. What is left out comes from [exact], or is 0."""
 

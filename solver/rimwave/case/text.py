@@ -1,6 +1,5 @@
 """Turns a case file into tables, whichever editor saved it."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -8,15 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from rimwave.support.errors import LOG, InputError
+from rimwave.support.sheets import decode
 
 MAX_BYTES = 1_000_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("“”„", '"')
     | dict.fromkeys("‘’", "'")
@@ -24,20 +18,8 @@ _TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
-_PATH = re.compile(r'(?i)(file\s*=\s*")([^"\n]*)')
+_PATH = re.compile(r'(?i)((?:file|table)\s*=\s*")([^"\n]*)')
 _STRING_OR_COMMENT = r"""("{3}.*?"{3}|'{3}.*?'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*)"""
-
-
-def decode(raw: bytes) -> tuple[str, bool]:
-    """The text with Unix line ends, and whether its code page had to be guessed."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without a mark
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text, guessed = raw.decode(encoding), False
-    except UnicodeDecodeError:
-        text, guessed = raw.decode("cp1252", errors="replace"), True
-    return re.sub(r"\r+\n|\r", "\n", text), guessed
 
 
 def read_tables(path: Path) -> dict[str, Any]:

@@ -17,7 +17,7 @@ def warn_of_small_cells(problem: Problem, stepper: Stepper) -> None:
     if math.isinf(stepper.limit):
         return
     system, space = problem.system, problem.space
-    squares = np.abs((system.stiffness - system.nodal_springs).diagonal()) / system.mass.diagonal()
+    squares = np.abs((system.potential - system.nodal_springs).diagonal()) / system.mass.diagonal()
     squares[system.fixed] = 0
     by_cell = system.cells.peaks(squares)
     worst: tuple[float, list[float]] = 0.0, []

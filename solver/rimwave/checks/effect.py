@@ -12,7 +12,7 @@ from rimwave.formula.intervals import enclosures
 from rimwave.formula.parser import SOLUTION
 from rimwave.keys.values import Formula
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import total, warn
+from rimwave.support.parallel import largest, total, warn
 
 
 def warn_of_idle_data(problem: Problem) -> None:
@@ -38,6 +38,7 @@ def warn_of_idle_data(problem: Problem) -> None:
         if given and given.expression.variables and not given.expression.variables & SOLUTION:
             _warn_if_silent(problem, given, part.region.points)
     _warn_of_initial_data(problem)
+    _warn_of_what_the_layer_holds(problem)
 
 
 def _warn_if_silent(problem: Problem, source: Formula, points: Points) -> None:
@@ -59,14 +60,23 @@ def _warn_of_initial_data(problem: Problem) -> None:
     for order, given in enumerate((problem.case.initial.u, problem.case.initial.v)):
         if not given or given.expression is ZERO:
             continue
-        values = problem.vector(u=Datum(given.key, given.expression, points)(t=0.0))
+        nodal = Datum(given.key, given.expression, points)(t=0.0)
+        values = problem.vector(u=nodal)
         gaps = values[system.fixed] - system.prescribed(0.0, order)
-        height, gap = (max(comm.allgather(np.abs(x).max(initial=0))) for x in (values, gaps))
+        height, gap, jump = (
+            largest(comm, np.abs(x).max(initial=0))
+            for x in (values, gaps, problem.nodal(values) - nodal)
+        )
         if not height:
             warn(
                 comm,
                 f"{given.key} has no effect: it is 0 at every node. Check its place, and that the "
                 "mesh is fine enough to see it.",
+            )
+        elif jump > 0.1 * height:
+            warn(
+                comm,
+                f"{given.key} jumps by {jump:.3g} between periodic faces. Make it periodic.",
             )
         elif gap > 0.1 * height and order == 0:
             warn(
@@ -74,4 +84,36 @@ def _warn_of_initial_data(problem: Problem) -> None:
                 f"{given.key} differs by up to {gap:.3g} from the Dirichlet value, which overrules "
                 "it. No mesh resolves that jump, and the energy grows with refinement. Make the "
                 "two agree on the boundary.",
+            )
+
+
+def _warn_of_what_the_layer_holds(problem: Problem) -> None:
+    layer, case, comm = problem.layer, problem.case, problem.space.comm
+    if layer is None:
+        return
+    points = {f"probes.{name}": point for name, point in case.probes.items()}
+    points |= {x.signal.key.removesuffix(".signal"): x.at for x in case.point_source}
+    for key, point in points.items():
+        if layer.holds(np.array(point[: problem.space.domain.dimension])):
+            warn(
+                comm,
+                f"{key} lies in the layer of [pml], where u is not the wave's. Move it inside.",
+            )
+    for wall in problem.boundaries:
+        is_dynamic = wall.settings.unknowns(wall.key) or wall.settings.type == "kinetic"
+        if is_dynamic and comm.allreduce(bool(layer.holds(wall.region.coordinates).any()), MPI.LOR):
+            warn(
+                comm,
+                f"{wall.key} runs into the layer of [pml], which does not stretch its dynamics. "
+                "It will reflect somewhat there. If that matters, move the layer further out.",
+            )
+    for given in filter(None, (case.initial.u, case.initial.v)):
+        nodes = problem.space.whole.coordinates
+        values = np.abs(Datum(given.key, given.expression, as_variables(nodes))(t=0.0))
+        beyond = largest(comm, values[layer.holds(nodes)].max(initial=0))
+        if beyond > 0.01 * largest(comm, values.max(initial=0)):
+            warn(
+                comm,
+                f"{given.key} reaches into the layer of [pml], which is not open space for it. "
+                "Move the layer out.",
             )

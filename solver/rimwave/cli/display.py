@@ -77,6 +77,9 @@ def show_summary(summary: dict[str, Any]) -> None:
     if summary["error"] is not None:
         say(f"  error   {summary['error']:.4e}")
     say(f"  energy  {summary['energy']:.8g}")
+    for wall in (x for x in summary["walls"] if "fit_error" in x):
+        count, error = len(wall["branches"]), wall["fit_error"]
+        say(f"  wall {wall['on'] or '(the rest)'}: {count} branches, fitted within {error:.2g}")
     for name, values in summary["probes"].items():
         say(f"  {name}: " + ", ".join(f"{field} = {value:.6g}" for field, value in values.items()))
 

@@ -34,9 +34,7 @@ class BlockMaker:
 
     def rule(self, region: Region, integrand: Integrand) -> Rule:
         """Lumped tensor cells are spectral elements: their K too is taken at the nodes."""
-        at_nodes = integrand is product or (
-            integrand is diffusion and not self._space.domain.cell.is_simplex
-        )
+        at_nodes = integrand is product or not self._space.domain.cell.is_simplex
         return self._rule(
             region, None if at_nodes and self._space.family.lumped else 2 * region.order
         )
@@ -55,7 +53,7 @@ class BlockMaker:
             result = np.empty((len(region.cell_unknowns), len(rule.weights)))
             for cells in rule.batches():
                 values = Datum(key, formula, inner.points_in(cells)).checked(sign)
-                if rule.is_at_nodes:
+                if rule.is_at_nodes and len(components) == 1:
                     values = _within_reason(
                         Datum(key, formula, rule.points_in(cells))(), values, sign
                     )

@@ -77,7 +77,7 @@ class Datum:
         known = self._points | variables
         named = [
             f"{name} = {np.broadcast_to(known[name], np.shape(bad))[bad].flat[0]:.6g}"
-            for name in "txyzuw"
+            for name in (*"txyzuvw", "w_t")
             if name in self.variables
         ]
         return f" at {', '.join(named)}" if named else ""

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from rimwave.equations import terms
 from rimwave.equations.system import System
 from rimwave.formula.calculus import separate
 from rimwave.formula.expression import ONE, ZERO, Expression
-from rimwave.formula.parser import SOLUTION
+from rimwave.formula.parser import FIELD_OF, SOLUTION, VELOCITIES
 from rimwave.keys.values import Formula, Sign
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.parallel import together
@@ -32,19 +33,23 @@ class Builder:
         self._mass = self._stiffness = self._springs = Operator(layout)
         self._damping: list[terms.DampingTerm] = []
         self._loads: list[terms.LoadTerm] = []
+        self._drags: list[Any] = []
+        self._layer = [Operator(layout)] * 3
         self._prescribed: list[terms.PrescribedValues] = []
 
-    def system(self, end: float) -> System:
-        stiffness = self._stiffness + self._springs
-        parts = self._damping, self._loads, self._prescribed
-        return System(
-            self._mass,
-            stiffness,
-            self._springs,
-            *parts,
-            end,
-            terms.CellTable(self.space, self._layout),
+    def system(self, end: float, layer_fields: list[str]) -> System:
+        stiffness, damping, mass = self._layer
+        parts = terms.Parts(
+            mass=self._mass + mass,
+            potential=self._stiffness + self._springs,
+            nodal_springs=self._springs,
+            damping=self._damping,
+            loads=self._loads,
+            drags=self._drags,
+            prescribed=self._prescribed,
+            layer=terms.LayerTerms(stiffness, damping, layer_fields) if layer_fields else None,
         )
+        return System(parts, end, terms.CellTable(self.space, self._layout))
 
     def add_mass(self, region: Region, factor: Formula, field: str, sign: Sign) -> None:
         self._mass += self._constant(region, product, factor, field, sign)
@@ -52,7 +57,7 @@ class Builder:
     def add_stiffness(
         self, region: Region, integrand: Integrand, factor: Formula, field: str, sign: Sign
     ) -> None:
-        if field in SOLUTION:
+        if field in FIELD_OF:
             self._stiffness += self._constant(region, integrand, factor, field, sign)
         else:
             self._springs += self._constant(region, integrand, factor, field, sign)
@@ -82,7 +87,7 @@ class Builder:
         """A source, from its values at the region's own nodes, so that it may jump at the edge."""
         if expression is ZERO:
             return
-        products, (rest,) = _by_factor([expression])
+        products, _ = _by_factor([expression])
         mass = self._block(region, product, key, [ONE], field, field)[0]
         for factor, (shape,) in products.items():
             with together(region.comm):
@@ -90,10 +95,34 @@ class Builder:
             self._loads.append(
                 terms.ScaledVector(Datum(key, factor), mass.rows, mass.product(values))
             )
-        if rest is not ZERO:
-            fields = {x: self._fields[x](region.nodes) for x in sorted(rest.variables & SOLUTION)}
-            self._loads.append(
-                terms.NodalSource(key, rest, region.points, self._layout, mass, fields)
+        rests = [g * a for a, g in separate(expression).items() if a.variables & (SOLUTION | {"t"})]
+        for is_drag, found in ((False, self._loads), (True, self._drags)):
+            rest = sum((x for x in rests if bool(x.variables & VELOCITIES) == is_drag), ZERO)
+            if rest is not ZERO:
+                fields = {
+                    x: self._fields[FIELD_OF[x]](region.nodes)
+                    for x in sorted(rest.variables & SOLUTION)
+                }
+                same = {x for x in fields if FIELD_OF[x] == field}
+                found.append(
+                    terms.NodalSource(key, rest, region.points, self._layout, mass, fields, same)
+                )
+
+    def add_to_layer(
+        self,
+        rank: int,
+        region: Region,
+        integrand: Integrand,
+        components: Components,
+        test: str,
+        trial: str,
+        transposed: bool = False,
+    ) -> None:
+        """A term with so many derivatives in time."""
+        if any(x is not ZERO for x in components):
+            block, factor = self._block(region, integrand, "pml", components, test, trial)
+            self._layer[rank] += Operator(
+                self._layout, {block.transposed() if transposed else block: factor}
             )
 
     def add_integral(self, region: Region, key: str, components: Components, field: str) -> None:
@@ -113,8 +142,12 @@ class Builder:
 
     def prescribe(self, region: Region, key: str, value: Expression) -> None:
         """Fix u on a region. Where two such regions meet, the earlier one holds."""
-        nodes = np.flatnonzero(self.space.nodes_of([region])[: self.space.owned])
-        places = np.asarray(self._layout.u(nodes)) - self._layout.owned.start
+        layout, marked = self._layout, np.zeros(self._layout.local_size, dtype=bool)
+        marked[layout.u(region.nodes)] = True
+        places = np.flatnonzero(layout.halo.anywhere(marked)[layout.owned])
+        node_at = np.zeros(layout.local_size, dtype=int)
+        node_at[layout.u.places] = np.arange(self.space.whole.size)
+        nodes = node_at[layout.owned][places]
         free = ~np.isin(places, np.concatenate([[], *(x.places for x in self._prescribed)]))
         points = as_variables(self.space.whole.coordinates[nodes[free]])
         self._prescribed.append(terms.PrescribedValues(key, value, places[free], points))

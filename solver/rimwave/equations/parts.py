@@ -80,4 +80,8 @@ def _place[T: Part](
 
 
 def _content(entry: Part) -> list[object]:
-    return [leaf for leaf in leaves(entry) if leaf[0].partition("[")[0] != "on"]
+    return [
+        leaf
+        for leaf in leaves(entry)
+        if leaf[0].partition("[")[0] != "on" or getattr(entry, "type", "") == "periodic"
+    ]

@@ -1,28 +1,32 @@
 """A case on a mesh: its system, its initial state, and the meaning of its vectors."""
 
 from collections import defaultdict
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import dolfinx
 import numpy as np
 
 from rimwave.algebra.layout import Layout
-from rimwave.case.model import Case
+from rimwave.case.model import Case, path_to
 from rimwave.case.spelling import entry_paths
 from rimwave.elements.data import Datum
 from rimwave.elements.sampling import sample_named
 from rimwave.elements.space import as_variables, space_for
 from rimwave.equations.builder import Builder
+from rimwave.equations.layer import Layer
 from rimwave.equations.norms import Distance
 from rimwave.equations.parts import Placed, place_boundaries, place_materials
+from rimwave.equations.seams import joined_halo
 from rimwave.equations.weak_form import WeakForm
 from rimwave.formula.calculus import derivative
-from rimwave.formula.expression import ZERO, Expression
+from rimwave.formula.expression import ZERO, Expression, variable
+from rimwave.keys.table import Medium
 from rimwave.mesh.domain import Domain
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError
-from rimwave.support.parallel import together
+from rimwave.support.parallel import on_root, together
 from rimwave.walls.wall import Wall
 
 RATE_OF = {"u": "v", "w": "w_t"}  # the fields that a case can name, and their velocities
@@ -33,27 +37,49 @@ class Problem:
         self.case = case
         self.space = space = space_for(case.mesh, domain)
         materials, boundaries = place_materials(case, space), place_boundaries(case, space)
+        self.wall_reports: list[dict[str, Any]] = []
+        boundaries = [self._settled(wall) for wall in boundaries]
+        self.layer = Layer(case.pml, space, materials) if case.pml else None
         self.materials, self.boundaries = materials, boundaries
         self.kinetic = [x.region for x in boundaries if x.settings.type == "kinetic"]
         self.walls = [x.region for x in boundaries if x.settings.type == "acoustic"]
+        layer_homes = self.layer.homes() if self.layer else {}
         homes = defaultdict(list)
         for wall in boundaries:
             for name in wall.settings.unknowns(wall.key):
                 homes[name].append(wall.region)
-        extra = {name: space.nodes_of(regions) for name, regions in homes.items()}
-        self.layout = Layout(space.halo, space.whole.size, extra)
+        halo = joined_halo(
+            space,
+            [(x.key, x.settings.on or []) for x in boundaries if x.settings.type == "periodic"],
+        )
+        extra = {
+            name: halo.anywhere(space.nodes_of(x)) for name, x in (homes | layer_homes).items()
+        }
+        self.layout = Layout(halo, space.whole.size, extra)
         self.exact = self._exact_fields()
 
         manufactured = self.exact if case.exact and case.exact.manufacture else {}
         builder = Builder(space, self.layout, case.solver.operators)
         parts: list[Placed[Any]] = [*materials, *boundaries]
         for part in parts:
-            terms = WeakForm(builder, part.key, part.region, part.entities, materials, manufactured)
+            terms = WeakForm(
+                builder,
+                part.key,
+                part.region,
+                part.entities,
+                materials,
+                manufactured,
+                self._stretch_along(part),
+            )
             if isinstance(part.settings, Wall):
                 part.settings.add_to(terms)
             else:
                 terms.medium(part.settings, "u", mass="positive", stiffness="positive")
             terms.finish()
+        if self.layer:
+            if manufactured:
+                raise InputError("pml cannot go with exact.manufacture. Remove one of them.")
+            self.layer.add_to(builder)
         self.point_weights: list[Any] = []
         keys = entry_paths("point_source", len(case.point_source))
         for key, source in zip(keys, case.point_source, strict=True):
@@ -62,7 +88,23 @@ class Problem:
             weights = sample_named(space.whole, {f"{key}.at": source.at}).weights
             self.point_weights.append(weights)
             builder.add_point_load(source.signal, weights.indices, weights.data)
-        self.system = builder.system(case.time.end)
+        self.system = builder.system(case.time.end, list(layer_homes))
+
+    def _settled(self, wall: Placed[Any]) -> Placed[Any]:
+        found = on_root(
+            self.space.comm, lambda: wall.settings.settled(wall.key, partial(path_to, self.case))
+        )
+        if found is None:
+            return wall
+        self.wall_reports.append(found[1])
+        return replace(wall, settings=found[0])
+
+    def _stretch_along(self, part: Placed[Any]) -> Expression:
+        """A layer stretches the damping of a wall that has no unknowns or medium of its own."""
+        settings = part.settings
+        if self.layer is None or isinstance(settings, Medium) or settings.unknowns(part.key):
+            return ZERO
+        return self.layer.rate_along([variable(f"n{axis}") for axis in "xyz"])
 
     def _exact_fields(self) -> dict[str, Expression]:
         case, exact = self.case, self.case.exact

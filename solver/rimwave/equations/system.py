@@ -9,7 +9,8 @@ from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Layout
 from rimwave.algebra.operator import Operator, total_of
 from rimwave.elements.data import Datum
-from rimwave.equations.terms import CellTable, DampingTerm, LoadTerm, NodalSource, PrescribedValues
+from rimwave.equations.terms import CellTable, NodalSource, Parts
+from rimwave.formula.parser import VELOCITIES
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import together, total
@@ -21,22 +22,20 @@ class System:
     Vectors are NumPy arrays of this rank's own unknowns. Every method is collective.
     """
 
-    def __init__(
-        self,
-        mass: Operator,
-        stiffness: Operator,
-        nodal_springs: Operator,
-        damping: list[DampingTerm],
-        loads: list[LoadTerm],
-        prescribed: list[PrescribedValues],
-        end: float,
-        cells: CellTable,
-    ) -> None:
-        self.mass = mass
-        self.stiffness = stiffness
-        self.nodal_springs = nodal_springs  # the part of K on walls' own unknowns other than w
-        self.end, self.cells, self.has_load = end, cells, bool(loads)
-        self.layout: Layout = mass.layout
+    def __init__(self, parts: Parts, end: float, cells: CellTable) -> None:
+        (
+            self.mass,
+            self.potential,
+            self.nodal_springs,
+            damping,
+            loads,
+            self.drags,
+            prescribed,
+            self.layer,
+        ) = parts
+        self.stiffness = self.potential + self.layer.stiffness if self.layer else self.potential
+        self.end, self.cells, self.has_load = end, cells, bool(loads or self.drags)
+        self.layout: Layout = self.mass.layout
         self.comm = self.layout.comm
         self.fixed: Indices = np.concatenate([np.empty(0, int), *(x.places for x in prescribed)])
         self.fixed_values_move = any("t" in x.data[0].variables for x in prescribed)
@@ -47,11 +46,11 @@ class System:
 
     @property
     def load_depends_on_solution(self) -> bool:
-        return bool(self.sources)
+        return bool(self.sources or self.drags)
 
     @property
     def is_linear(self) -> bool:
-        return all(source.is_linear for source in self.sources)
+        return all(source.is_linear for source in self.sources + self.drags)
 
     @property
     def data(self) -> list[Datum]:
@@ -59,10 +58,15 @@ class System:
         data = [datum for term in self._damping for datum in term.data]
         data += [datum for term in self._loads for datum in term.data]
         data += [datum for values in self._prescribed for datum in values.data[:2]]
-        return data + [x.source for x in self.sources]
+        return data + [x.source for x in self.sources + self.drags]
 
     def damping(self, t: float) -> Operator:
         """B(t)."""
+        own = self.own_damping(t)
+        return own + self.layer.damping if self.layer else own
+
+    def own_damping(self, t: float) -> Operator:
+        """B(t), but for a layer."""
         terms: dict[Block, float] = {}
         for term in self._damping:
             block, factor = term.at(t)
@@ -93,8 +97,29 @@ class System:
     def load_jacobian(self, t: float, u: Floats) -> Operator:
         """The derivative of F with respect to u."""
         local = self.layout.with_ghosts(u)
-        blocks = [block for source in self.sources for block in source.jacobians(t, local)]
+        blocks = [block for source in self.sources for block in source.jacobians(t, local).values()]
         return Operator(self.layout, dict.fromkeys(blocks, 1.0))
+
+    def drag(self, t: float, u: Floats, v: Floats) -> Floats:
+        """The terms of F that hold a velocity. `load` leaves them out."""
+        local = self.layout.with_ghosts(u), self.layout.with_ghosts(v)
+        return total_of(self.layout, [term.at(t, *local) for term in self.drags])
+
+    def drag_jacobian(self, t: float, u: Floats, v: Floats, by_u: float, by_v: float) -> Operator:
+        """Its derivatives with respect to u and to v, added with these factors."""
+        local = self.layout.with_ghosts(u), self.layout.with_ghosts(v)
+        found = [pair for term in self.drags for pair in term.jacobians(t, *local).items()]
+        return Operator(self.layout, {x: by_v if name in VELOCITIES else by_u for name, x in found})
+
+    def share_of_loss(self, friction: Floats, u: Floats, v: Floats) -> float:
+        """This rank's term in the power that B takes, given B v, and that a layer takes."""
+        if self.layer is None:
+            return float(v @ friction)
+        return float(v * self.layer.is_physical @ (friction + self.layer.stiffness @ u))
+
+    def physical(self, vector: Floats) -> Floats:
+        """Without a layer's own fields, which hold no energy."""
+        return vector * self.layer.is_physical if self.layer else vector
 
     def prescribed(self, t: float, derivative: int = 0) -> Floats:
         """u at the unknowns `fixed`, or its first or second derivative in time."""
@@ -105,15 +130,18 @@ class System:
     def dot(self, left: Floats, right: Floats) -> float:
         return float(total(self.comm, [float(np.vdot(left, right))])[0])
 
-    def check_data(self, u: Floats, t: float, later: Iterable[float]) -> None:
+    def check_data(
+        self, u: Floats, t: float, later: Iterable[float], v: Floats | None = None
+    ) -> None:
         """Name the formula, if any, that is not finite for u at t, or for any u at later times."""
         local = self.layout.with_ghosts(u)
+        local_v = None if v is None else self.layout.with_ghosts(v)
         data = [datum for term in self._loads for datum in term.data]
         data += [datum for values in self._prescribed for datum in values.data[:2]]
         damping = [datum for term in self._damping for datum in term.data]
         with together(self.comm):
-            for source in self.sources:
-                source.source.checked(t=t, **source.arguments(local))
+            for source in self.sources + self.drags * (v is not None):
+                source.source.checked(t=t, **source.arguments(local, local_v))
             for datum in data:
                 datum.checked(t=t)
             for time in later:

@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg.blas import idamax
 
-from rimwave.algebra.blocks import Block, ScaledColumns
+from rimwave.algebra.blocks import Block, NodalBlock, ScaledColumns
 from rimwave.algebra.layout import Layout, Selection
-from rimwave.algebra.operator import Share, product_of
+from rimwave.algebra.operator import Operator, Share, product_of
 from rimwave.elements.data import Datum
 from rimwave.elements.space import Points, Space
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression
-from rimwave.formula.parser import SOLUTION
+from rimwave.formula.parser import SOLUTION, VELOCITIES
 from rimwave.support.arrays import Floats, Indices
 
 
@@ -89,7 +89,7 @@ class IntegratedLoad:
 
 
 class NodalSource:
-    """f(t, x, u, w) interpolated at a region's nodes, times the region's mass matrix."""
+    """A source interpolated at a region's nodes, times the region's mass matrix."""
 
     def __init__(
         self,
@@ -99,7 +99,10 @@ class NodalSource:
         layout: Layout,
         mass: Block,
         fields: dict[str, Selection],
+        own: set[str],
     ) -> None:
+        """`fields` places its arguments. Those that are `own` are of its equation's field."""
+        self._own = own
         self.source = Datum(key, source, points)
         self.data: list[Datum] = [] if source.variables & fields.keys() else [self.source]
         self._definition = key, source, points
@@ -118,27 +121,37 @@ class NodalSource:
     def has_steady_slope(self) -> bool:
         return not any("t" in slope.variables for slope in self._slopes.values())
 
-    def arguments(self, local: Floats) -> dict[str, Floats]:
-        return {name: local[places] for name, places in self._fields.items()}
+    def arguments(self, local: Floats, local_v: Floats | None = None) -> dict[str, Floats]:
+        return {
+            name: (local_v if name in VELOCITIES and local_v is not None else local)[places]
+            for name, places in self._fields.items()
+        }
 
-    def at(self, t: float, local: Floats) -> Share:
-        values = self.source(t=t, **self.arguments(local))
+    def at(self, t: float, local: Floats, local_v: Floats | None = None) -> Share:
+        values = self.source(t=t, **self.arguments(local, local_v))
         return self.mass.rows, 1.0, product_of(self._layout, self.mass, values)
 
-    def jacobians(self, t: float, local: Floats) -> list[Block]:
-        blocks: list[Block] = []
+    def jacobians(self, t: float, local: Floats, local_v: Floats | None = None) -> dict[str, Block]:
+        """With respect to each of its arguments."""
+        blocks: dict[str, Block] = {}
         for name, slope in self._slopes.items():
             # At a cusp, as sqrt(abs(u)) has at 0, Newton does better with no slope than with NaN.
-            slopes = np.nan_to_num(slope(t=t, **self.arguments(local)), posinf=0, neginf=0)
-            blocks.append(ScaledColumns(self.mass, slopes, self._fields[name]))
+            slopes = np.nan_to_num(slope(t=t, **self.arguments(local, local_v)), posinf=0, neginf=0)
+            mass, columns = self.mass, self._fields[name]
+            if isinstance(mass, NodalBlock):
+                blocks[name] = NodalBlock(
+                    mass.entries * slopes, mass.rows, columns, name in self._own
+                )
+            else:
+                blocks[name] = ScaledColumns(mass, slopes, columns)
         return blocks
 
-    def steepest_slope(self, t: float, local: Floats, reach: float) -> float:
-        """Of this rank's nodes, summed over the fields. With a `reach`, that of a secant."""
-        arguments, result = self.arguments(local), 0.0
+    def steepest_slopes(self, t: float, arguments: dict[str, Floats], reach: float) -> list[float]:
+        """At this rank's nodes, in displacements and in velocities. With a `reach`, of secants."""
+        result = [0.0, 0.0]
         slopes: Floats
         for name, slope in self._slopes.items():
-            if reach:
+            if reach and name not in VELOCITIES:
                 shifted = ({name: arguments[name] + x} for x in (reach, -reach))
                 above, below = (self.source(t=t, **arguments | x) for x in shifted)
                 with np.errstate(all="ignore"):
@@ -148,7 +161,7 @@ class NodalSource:
             peak = abs(slopes[idamax(slopes)]) if len(slopes) else 0.0
             if not np.isfinite(peak):
                 peak = np.max(np.abs(slopes), where=np.isfinite(slopes), initial=0)
-            result += float(peak)
+            result[name in VELOCITIES] += float(peak)
         return result
 
     @cached_property
@@ -188,3 +201,27 @@ class CellTable:
         return float(
             2 ** (np.quantile(tallies[0], 0.5, weights=tallies[1], method="inverted_cdf") / 20)
         )
+
+
+class LayerTerms:
+    """The parts of K and B that a perfectly matched layer adds. Neither is symmetric."""
+
+    def __init__(self, stiffness: Operator, damping: Operator, fields: list[str]) -> None:
+        self.stiffness, self.damping = stiffness, damping
+        self.is_physical = 1.0 - stiffness.layout.belonging_to(fields)
+        self.springs, self.friction = (
+            Operator(x.layout, {block: c for block, c in x.terms.items() if block.symmetric})
+            for x in (stiffness, damping)
+        )
+        self.flux = damping - self.friction  # from its own fields' velocities to u, and never back
+
+
+class Parts(NamedTuple):
+    mass: Operator
+    potential: Operator  # K, but for a layer
+    nodal_springs: Operator  # the part of that on walls' own unknowns other than w
+    damping: list[DampingTerm]
+    loads: list[LoadTerm]
+    drags: list[NodalSource]  # the terms of sources that hold a velocity
+    prescribed: list[PrescribedValues]
+    layer: LayerTerms | None

@@ -16,6 +16,7 @@ from rimwave.equations.builder import Builder
 from rimwave.equations.parts import Placed
 from rimwave.formula.calculus import derivative, gradient
 from rimwave.formula.expression import ZERO, Expression, substitute, variable
+from rimwave.formula.parser import FIELD_OF, VELOCITIES
 from rimwave.keys.table import Bulk, Medium
 from rimwave.keys.values import Formula, Sign
 from rimwave.support.arrays import Indices
@@ -36,7 +37,10 @@ class WeakForm:
         entities: Indices,
         materials: list[Placed[Bulk]],
         manufactured: dict[str, Expression],
+        stretch: Expression = ZERO,
     ) -> None:
+        """`stretch` is the σ along a wall that a layer may take into its damping."""
+        self._stretch = stretch
         self.key = key
         self._builder, self._region, self._entities = builder, region, entities
         self._materials, self._exact = materials, manufactured
@@ -52,6 +56,15 @@ class WeakForm:
         self._force(field, ZERO, *(medium.stiffness.expression * x for x in self._slope(field, 0)))
         self.spring(medium.spring, field)
         self.damping(medium.damping, field, field)
+        if viscosity := medium.viscosity:
+            if (viscosity.expression.value or 0) < 0:
+                raise InputError(
+                    f"{viscosity.key} is negative, which no step can follow. Correct its sign."
+                )
+            self._builder.add_damping(
+                self._region, diffusion, viscosity.key, [viscosity.expression], field, field
+            )
+            self._force(field, ZERO, *(viscosity.expression * x for x in self._slope(field, 1)))
         if medium.drift:
             self._drift([component.expression for component in medium.drift], field)
         self.source(medium.source, field)
@@ -69,6 +82,9 @@ class WeakForm:
             self._region, product, factor.key, [factor.expression], test, trial
         )
         self._force(test, factor.expression * self._rate(trial, 1))
+        if "t" not in factor.expression.variables:
+            spring = [factor.expression * self._stretch]
+            self._builder.add_to_layer(0, self._region, product, spring, test, trial)
 
     def _drift(self, drift: list[Expression], field: str) -> None:
         key, dimension = f"{self.key}.drift", self._dimension
@@ -81,7 +97,9 @@ class WeakForm:
     def source(self, source: Formula, field: str) -> None:
         expression = source.expression
         if self._exact:
-            expression -= substitute(expression, self._exact)
+            expression -= substitute(
+                expression, self._exact | {x: self._rate(FIELD_OF[x], 1) for x in VELOCITIES}
+            )
         self._builder.add_source(self._region, source.key, expression, field)
 
     def prescribe(self, value: Formula) -> None:
@@ -99,7 +117,9 @@ class WeakForm:
             facets = self._entities[np.isin(cells, material.entities)]
             if space.comm.allreduce(len(facets)):
                 region = space.region(self._dimension - 1, facets)
-                piece = WeakForm(self._builder, self.key, region, facets, [material], self._exact)
+                piece = WeakForm(
+                    self._builder, self.key, region, facets, [material], self._exact, self._stretch
+                )
                 self._pieces.append(piece)
                 found.append((piece, material.settings))
         return found

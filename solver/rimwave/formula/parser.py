@@ -11,7 +11,8 @@ from rimwave.support.errors import suggest
 MAX_NESTING = 100
 MAX_OPERATIONS = 20_000
 
-SOLUTION = frozenset("uw")  # the variables that stand for it
+FIELD_OF = {"u": "u", "w": "w", "v": "u", "w_t": "w"}  # the variables that stand for the solution
+SOLUTION, VELOCITIES = frozenset(FIELD_OF), frozenset(["v", "w_t"])
 
 _x, _y, _z = map(variable, "xyz")
 VARIABLES = {name: variable(name) for name in "xyztuw"} | {
@@ -136,7 +137,11 @@ class _Parser:
         is_function = function in FUNCTIONS or function == "^"
         if is_function and self._next.text == "(":
             return self._call(function)
-        names = _CONSTANTS | VARIABLES | dict(self._parameters)
+        # These came after the first release, so a parameter in either letter case keeps the name.
+        free = VELOCITIES - {parameter.lower() for parameter in self._parameters}
+        names = (
+            _CONSTANTS | VARIABLES | {x: variable(x) for x in sorted(free)} | dict(self._parameters)
+        )
         if found := find_name(name, names):
             return names[found]
         if is_function:

@@ -61,7 +61,8 @@ class Medium(Part):
     spring: OfSpace = key(0.0, "k, the factor of the displacement.")
     damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
     drift: Drift | None = key(None, "β, one formula for each direction.")
-    source: Source = key(0.0, "f(t, x, u).")
+    viscosity: OfSpaceTime | None = key(None, "ν, which adds −∇·(ν ∇u_t), on a wall along it.")
+    source: Source = key(0.0, "f(t, x, u, v).")
 
 
 class Bulk(Medium):

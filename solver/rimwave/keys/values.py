@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal
@@ -72,7 +72,7 @@ def read_parameters(sources: Mapping[str, Any]) -> dict[str, Expression]:
     return parameters
 
 
-def _formula_in(allowed: str, source: Any, info: ValidationInfo) -> Formula:
+def _formula_in(allowed: Sequence[str], source: Any, info: ValidationInfo) -> Formula:
     expression = _read(source, (info.context or {}).get("parameters", {}))
     if extra := expression.variables - set(allowed):
         permitted = f"Use only {', '.join(allowed)}" if allowed else "Give a constant"
@@ -80,7 +80,7 @@ def _formula_in(allowed: str, source: Any, info: ValidationInfo) -> Formula:
     return Formula(source, expression)
 
 
-def _depends_on(allowed: str) -> PlainValidator:
+def _depends_on(allowed: Sequence[str]) -> PlainValidator:
     return PlainValidator(lambda source, info: _formula_in(allowed, source, info))
 
 
@@ -96,5 +96,5 @@ Number = Annotated[float, CONSTANT, NUMBER_OR_TEXT]
 OfTime = Annotated[Formula, _depends_on("t"), _AS_WRITTEN, NUMBER_OR_TEXT]
 OfSpace = Annotated[Formula, _depends_on("xyz"), _AS_WRITTEN, NUMBER_OR_TEXT]
 OfSpaceTime = Annotated[Formula, _depends_on("txyz"), _AS_WRITTEN, NUMBER_OR_TEXT]
-Source = Annotated[Formula, _depends_on("txyzu"), _AS_WRITTEN, NUMBER_OR_TEXT]
-WallSource = Annotated[Formula, _depends_on("txyzuw"), _AS_WRITTEN, NUMBER_OR_TEXT]
+Source = Annotated[Formula, _depends_on("txyzuv"), _AS_WRITTEN, NUMBER_OR_TEXT]
+WallSource = Annotated[Formula, _depends_on([*"txyzuvw", "w_t"]), _AS_WRITTEN, NUMBER_OR_TEXT]

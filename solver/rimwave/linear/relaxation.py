@@ -48,7 +48,7 @@ class ExplicitStiffness:
     """The part of K that an explicit scheme does not solve for, and its highest frequency."""
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
-        self.operator = system.stiffness - system.nodal_springs
+        self.operator = system.potential - system.nodal_springs
         self._relaxation: Relaxation | None = None
         spectrum = Spectrum(system, solver)
         self.frequency = self._unrelaxed = spectrum.radius(lambda x: self.operator @ x) ** 0.5
@@ -60,6 +60,11 @@ class ExplicitStiffness:
                 return product
 
             self.frequency = spectrum.radius(softened) ** 0.5
+        if system.layer:  # its springs are explicit too, and get no help from leapfrog4's ε
+            springs = spectrum.radius(system.layer.springs.__matmul__)
+            self.frequency, self._unrelaxed = (
+                math.hypot(x, 1.8 * springs**0.5) for x in (self.frequency, self._unrelaxed)
+            )
 
     @classmethod
     def of(cls, system: System, solver: LinearSolver) -> "ExplicitStiffness":

@@ -29,12 +29,17 @@ _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinera
 def build_domain(case: Case, comm: Comm) -> Domain:
     settings, budget = case.mesh, Budget(total_memory(comm), case.mesh.lumped)
     if settings.file is None:
-        domain = _from_shape(settings, comm, budget)
+        domain = _from_shape(settings, periodic_pairs(case), comm, budget)
     else:
         path = path_to(case, settings.file)
         with _blamed_on(f"mesh.file {path}"):
             domain = _from_file(case, path, comm, budget)
     return domain
+
+
+def periodic_pairs(case: Case) -> list[set[str]]:
+    walls = [wall for wall in case.boundary if wall.type == "periodic"]
+    return [{str(group).strip().lower() for group in wall.on or []} for wall in walls]
 
 
 def _check_order(cell: str, order: int, lumped: bool) -> None:
@@ -46,10 +51,10 @@ def _check_order(cell: str, order: int, lumped: bool) -> None:
         )
 
 
-def _from_shape(settings: Mesh, comm: Comm, budget: Budget) -> Domain:
+def _from_shape(settings: Mesh, pairs: list[set[str]], comm: Comm, budget: Budget) -> Domain:
     with _gmsh_loaded():
         from rimwave.mesh.readers.shapes import shape_of
-    shape = shape_of(settings)
+    shape = shape_of(settings, pairs)
     with _blamed_on(f"mesh: the {settings.shape}"):
         order = settings.order or 2
         _check_order(shape.cell, order, settings.lumped)
@@ -105,7 +110,13 @@ def _stored_mesh(case: Case, path: Path, comm: Comm) -> PlainMesh:
 
     def read() -> Meshed:
         is_msh = path.suffix.lower() in mesh_files.MSH_SUFFIXES
-        return Meshed(read_msh(path) if is_msh else in_child(partial(read_foreign, path)), 0, 0)
+        return Meshed(
+            read_msh(path, bool(periodic_pairs(case)))
+            if is_msh
+            else in_child(partial(read_foreign, path)),
+            0,
+            0,
+        )
 
     return _from_root(comm, read).mesh
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,11 +13,12 @@ from typing import Any
 import numpy as np
 
 from rimwave.case.mesh_files import companions
-from rimwave.case.model import Case, leaves, path_to
+from rimwave.case.model import Case, data_files, leaves, path_to
 from rimwave.equations.problem import RATE_OF, Problem
 from rimwave.keys.values import Formula
 from rimwave.output.folder import Folder
 from rimwave.output.gather import Gatherer
+from rimwave.output.summary import read_summary
 from rimwave.schemes.scheme import Memory
 from rimwave.schemes.state import State
 from rimwave.stepping.stepper import Progress
@@ -48,11 +50,17 @@ def mesh_digest(case: Case, with_companions: bool = False) -> str:
     return digest.hexdigest()
 
 
+def data_digests(case: Case) -> dict[str, str]:
+    files = data_files(case).items()
+    return {key: hashlib.sha256(x.read_bytes()).hexdigest() for key, x in files if x.is_file()}
+
+
 class Checkpoints:
     def __init__(self, problem: Problem, gatherer: Gatherer, folder: Folder) -> None:
         self._problem, self._gatherer, self._folder = problem, gatherer, folder
         self._comm = problem.space.comm
         self._digest = on_root(self._comm, lambda: mesh_digest(problem.case))
+        self._data = on_root(self._comm, lambda: data_digests(problem.case))
         self._groups = problem.space.domain.fingerprints()
         self._points = gatherer.gather(problem.space.whole.coordinates)
 
@@ -71,6 +79,7 @@ class Checkpoints:
             "mesh_digest": self._digest,
             "progress": asdict(progress),
             "groups": self._groups,
+            "data_digests": self._data,
             "rows": rows,
             "memory": memory and [len(carried), memory.numbers],
         }
@@ -146,6 +155,12 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
         changes = _changes(Case.from_dict(header["case"]), case)
         if header["mesh_digest"] != mesh_digest(case):
             changes.append("the content of mesh.file")
+        digests = data_digests(case)
+        changes += [
+            f"the content of {key}"
+            for key, x in header.get("data_digests", {}).items()
+            if digests.get(key, x) != x
+        ]
         if changes:
             raise InputError(
                 f"cannot resume {folder.path}: it holds a different problem. What changed:\n  "
@@ -163,6 +178,16 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
 
     stored = on_root(comm, read)
     return stored and replace(stored, arrays=arrays)
+
+
+def stored_case(folder: Path) -> dict[str, Any]:
+    """The case of a run, finished or not, as its tables."""
+    with (
+        suppress(OSError, ValueError, KeyError, zipfile.BadZipFile),
+        np.load(folder / CHECKPOINT) as archive,
+    ):
+        return dict(json.loads(str(archive["header"]))["case"])
+    return dict(read_summary(folder).get("case", {}))
 
 
 def _load(path: Path, arrays: dict[str, Floats]) -> dict[str, Any]:
@@ -187,7 +212,9 @@ def _changes(old: Case, new: Case) -> list[str]:
     changed = [
         key
         for key in before | after
-        if before.get(key) != after.get(key) and not key.startswith(_MAY_CHANGE)
+        if before.get(key) != after.get(key)
+        and not key.startswith(_MAY_CHANGE)
+        and not (key in data_files(old) and key in data_files(new))
     ]
     if all(key.startswith("parameters.") for key in changed):  # they changed no formula
         return []

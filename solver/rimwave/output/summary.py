@@ -5,6 +5,7 @@ import math
 import platform
 from contextlib import suppress
 from importlib import metadata
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -30,6 +31,13 @@ def library_versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[name.removeprefix("fenics-")] = metadata.version(name)
     return versions
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """Empty if there is none, as while the run goes on."""
+    with suppress(OSError, ValueError):
+        return dict(json.loads((folder / SUMMARY).read_text("utf-8")))
+    return {}
 
 
 def summary_text(summary: dict[str, Any]) -> str:

@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 from rimwave.output.fields import INDEX
 from rimwave.output.folder import Folder
 from rimwave.output.history import HISTORY, TRACES
+from rimwave.output.summary import read_summary
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd
 from rimwave.pictures.series import energy_figure, probe_figure
 from rimwave.pictures.snapshots import Film
 from rimwave.pictures.studies import convergence_figure, sweep_figure
 from rimwave.pictures.style import paper_style
+from rimwave.pictures.walls import walls_figure
 from rimwave.support.errors import InputError, suggest
 
 _FORMATS = ("png", "pdf", "svg")
@@ -58,5 +60,7 @@ def _figures(path: Path) -> Iterator[tuple[str, Figure]]:
     ):
         if (path / table).exists() and (columns := read_columns(path / table)):
             yield name, chart(columns)
+    if walls := [wall for wall in read_summary(path).get("walls", []) if "data" in wall]:
+        yield "walls", walls_figure(walls)
     if snapshots := read_pvd(path / INDEX):
         yield from Film(path, snapshots).figures()

@@ -12,12 +12,13 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.patches import PathPatch
+from matplotlib.patches import Circle, PathPatch, Rectangle
 from matplotlib.path import Path as Outline
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from PIL import Image
 
+from rimwave.output.checkpoint import stored_case
 from rimwave.output.fields import ACOUSTIC, KINETIC
 from rimwave.output.vtu import read_vtu
 from rimwave.pictures import geometry
@@ -68,6 +69,7 @@ class Film:
         self._moving = {name: facets for name, facets in moving.items() if facets.any()}
         self._on_surface = "w" if "w" in self._moving else "u"
         self._swings: dict[str, float] = {}
+        self._case = stored_case(folder)
 
     def _frames(self, most: int) -> Iterator[tuple[float, Frame]]:
         for t, name in _spread(self._snapshots, most):
@@ -122,6 +124,11 @@ class Film:
         return self._width * (1.1 * _SWING if self._moving and self._is_flat else 0.01)
 
     def _caption(self) -> str:
+        return self._view() + " Beyond the dashed line: the absorbing layer." * (
+            "pml" in self._case
+        )
+
+    def _view(self) -> str:
         if not self._is_flat:
             return f"The slice $z$ = {round(self._level / self._width, 3) * self._width + 0:.3g}."
         moves = " or ".join(f"${_typeset(swing)}\\,{name}$" for name, swing in self._swings.items())
@@ -154,8 +161,24 @@ class Film:
             gap = Outline.make_compound_path_from_polys(bands)  # one path, so no seams show
             axes.add_patch(PathPatch(gap, facecolor="k", alpha=0.12, linewidth=0))
             axes.add_collection(LineCollection(moved, colors="k", linewidths=1.2, capstyle="round"))
+        self._mark_layer(axes)
         limits = np.column_stack([self._low - self._margin, self._high + self._margin])
         axes.set(xlim=limits[0], ylim=limits[1], aspect="equal")
+
+    def _mark_layer(self, axes: Any) -> None:
+        layer = self._case.get("pml", {})
+        style: dict[str, Any] = {"fill": False, "linestyle": "--", "linewidth": 0.7}
+        if "inside" in layer:
+            low, high = np.sort(layer["inside"], axis=0)[:, :2]
+            axes.add_patch(Rectangle(low, *(high - low), **style))
+        elif layer:
+            centre = [*layer.get("centre", [0, 0, 0]), self._level]
+            height = 0 if self._is_flat else centre[2] - self._level
+            axes.add_patch(
+                Circle(
+                    (centre[0], centre[1]), max(layer["radius"] ** 2 - height**2, 0) ** 0.5, **style
+                )
+            )
 
     def _outline_of_slice(self) -> Floats:
         # A triangle is a tetrahedron with one corner twice, and is cut into a flat triangle.

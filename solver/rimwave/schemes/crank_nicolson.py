@@ -21,12 +21,11 @@ class CrankNicolson(HalfStepScheme):
     """
 
     needs_damping_at_start = True
-    explicit_in_source = False
+    explicit_in_source = takes_drag = False
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
         self._halves = Extrapolation(system.layout.size)
-        self._is_mild = True
 
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness

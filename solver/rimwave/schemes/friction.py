@@ -15,6 +15,7 @@ import numpy as np
 from rimwave.algebra.operator import Operator
 from rimwave.equations.system import System
 from rimwave.formula.expression import call
+from rimwave.formula.parser import FIELD_OF
 from rimwave.kernels.pointwise import fused
 from rimwave.linear.relaxation import ExplicitStiffness
 from rimwave.schemes.motion import Motion
@@ -27,9 +28,13 @@ class Friction:
         self._system = system
         self._inverse_mass = 1 / system.lumped_mass
         self._inverse_mass[system.fixed] = 0
-        is_explicit = system.nodal_springs.diagonal() == 0
+        is_explicit = system.layout.belonging_to(FIELD_OF.keys() & system.layout.fields.keys())
         self.mobility = (
-            self._inverse_mass * is_explicit if system.nodal_springs.terms else self._inverse_mass
+            self._inverse_mass if is_explicit.all() else self._inverse_mass * is_explicit
+        )
+        self._is_damped = bool(system.damping_blocks or system.layer)
+        self._layer_rate = (
+            system.layer.friction.diagonal() * self._inverse_mass if system.layer else None
         )
         self._has_walls = any(block.on_wall for block in system.damping_blocks)
         if self._has_walls:
@@ -42,7 +47,7 @@ class Friction:
 
     def _dampings(self, t: float, tau: float) -> list[Operator]:
         """B half a step before t, at t, and half a step later. Outside the run it is guessed."""
-        damping = self._system.damping
+        damping = self._system.own_damping
         if t > tau / 4:
             found = [damping(t - tau / 2), damping(t), damping(t + tau / 2)]
             if np.isfinite(list(found[2].terms.values())).all():
@@ -63,13 +68,14 @@ class Friction:
             held = (target - now.shadow[fixed]) / tau
             # Data may end with the run, and this half step beyond it is then never taken.
             held = np.where(np.isfinite(held), held, now.before[fixed])
+        load = self._with_layer(now)
         if self._has_walls:
             walls = self._walls(tau)
-            at_walls, power = walls.accelerations(now, dampings, held)
+            at_walls, power = walls.accelerations(replace(now, load=load), dampings, held)
             now = replace(now, stiff_power=power)
         half, next_shadow = _kick(
             system.layout.new_vector,
-            *(now.shadow, now.before, now.load, now.elastic, self._inverse_mass),
+            *(now.shadow, now.before, load, now.elastic, self._inverse_mass, self._layer_rate),
             *self._bulk_rates(dampings),
             *(tau, now.span, 1.0 if now.is_start else None),
         )
@@ -79,6 +85,21 @@ class Friction:
         for places, values in amended:
             half[places], next_shadow[places] = values, now.shadow[places] + tau * values
         return replace(now, half=half, next_shadow=next_shadow)
+
+    def _with_layer(self, now: Motion) -> Floats | None:
+        """The load, with the forces of a layer.
+
+        Its damping and its flux cancel for a wave that runs along it. They do so in the scheme too
+        if both are plain central differences, the first of the shadow and the second of u.
+        """
+        layer = self._system.layer
+        if layer is None or self._layer_rate is None:
+            return now.load
+        force = -((layer.stiffness - layer.springs) @ now.u) - layer.springs @ now.shadow
+        lead = 0 if now.is_start else now.tau / 2
+        central = (now.before + lead * self._inverse_mass * force) / (1 + lead * self._layer_rate)
+        force -= layer.flux @ central
+        return force if now.load is None else force + now.load
 
     def _bulk_rates(self, dampings: list[Operator]) -> list[Any]:
         """A shape, and the factor that makes it M⁻¹B at each of the three times."""
@@ -92,20 +113,20 @@ class Friction:
 
     def smooth(self, tau: float) -> Floats | None:
         """1 where the friction is by the formula above; 0 on stiff walls and at fixed values."""
-        if not self._system.damping_blocks:
+        if not self._is_damped:
             return None
         return self._walls(tau).smooth if self._has_walls else self._is_free
 
     @cached_property
     def _is_free(self) -> Floats:
-        return 1.0 * (self._inverse_mass > 0)
+        return self._system.physical(1.0 * (self._inverse_mass > 0))
 
     def smoothness(self, t: float, tau: float) -> tuple[Floats, Floats]:
         """M⁻¹ where u is ũ + ε g, and M⁻¹ as far as a third derivative can be trusted."""
         mobility = self.mobility * self._walls(tau).smooth if self._has_walls else self.mobility
         if not self._system.damping_blocks:
             return mobility, mobility
-        loss = self._system.damping(t).diagonal()
+        loss = self._system.own_damping(t).diagonal()
         return mobility, _trust(self._system.layout.new_vector, mobility, loss, tau / 3)[0]
 
     def add_rate(self, force: Floats, t: float, tau: float, v: Floats, a: Floats) -> Floats:
@@ -125,11 +146,14 @@ def _trust(mobility: Any, loss: Any, time: Any) -> list[Any]:
 
 @fused
 def _kick(*arguments: Any) -> list[Any]:
-    shadow, before, load, elastic, inverse_mass, shape, *factors, tau, span, is_start = arguments
+    shadow, before, load, elastic, inverse_mass, layer, shape, *factors, tau, span, is_start = (
+        arguments
+    )
     early, now, late = (tau * shape * factor for factor in factors)  # τ b
     mild = mildness(call("max", call("abs", early), call("abs", late)) * 0.5)
     mass = 1 + mild * (now * now + 2 * (late - early)) * (1 / 12)
     loss = (early + now + late) * (1 / 3) + mild * now * (late - early) * (1 / 12)
+    loss += tau * layer
     # A start has v̄ itself. But where the damping is stiff, it too must be implicit.
     lead = 1 - is_start * mild
     a = (inverse_mass * (load - elastic) - loss * (1 / tau) * before) / (mass + lead * loss * 0.5)

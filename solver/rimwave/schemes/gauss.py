@@ -39,6 +39,7 @@ class Gauss(Scheme):
     """
 
     tableau: ClassVar[Tableau]
+    takes_drag = True
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)

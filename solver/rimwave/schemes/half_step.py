@@ -12,11 +12,14 @@ import numpy as np
 from rimwave.algebra.operator import Operator
 from rimwave.algebra.vectors import Term, combination
 from rimwave.equations.system import System
+from rimwave.linear.anderson import NoConvergenceError
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import total
+
+_MOST_ITERATIONS = 60
 
 
 class Drift(NamedTuple):
@@ -31,15 +34,60 @@ class Drift(NamedTuple):
 
 class HalfStepScheme(Scheme):
     order = 2
+    takes_drag = True
     explicit_in_source = True
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
         self._last_half: Floats | None = None
+        self._drag: Floats | None = None  # of the step under way
+        self._is_mild = True  # whether the source does not yet need Newton's method
 
     def fixed_velocity(self, state: State, tau: float) -> Floats:
         """The v^{n+1/2} that takes the Dirichlet unknowns to their next values."""
         return (self.system.prescribed(state.t + tau) - state.u[self.system.fixed]) / tau
+
+    def solve(
+        self, state: State, tau: float, matrix: Operator, *rhs: Term
+    ) -> tuple[Floats, list[Term]]:
+        """v^{n+1/2} from the first line, and the term that a source in v adds to the third.
+
+        Such a source is implicit at the midpoint, as the damping is.
+        """
+        system, solver, fixed = self.system, self.solver, self.fixed_velocity(state, tau)
+        if not system.drags:
+            return self._solve_linear(matrix, self.sum(*rhs), fixed), []
+        t, before = state.t + tau / 2, np.inf
+        half = np.array(state.rough_v if self._last_half is None else self._last_half)
+        half[system.fixed] = fixed
+        for _ in range(_MOST_ITERATIONS):
+            system.layout.remember(half)
+            u = self.sum((1, state.u), (tau / 2, half))
+            self._drag = system.drag(t, u, half)
+            whole = self.sum(*rhs, (tau / 2, self._drag))
+            residual = (-1 * matrix).times(half, (1, whole))
+            left, size = solver.norms(matrix, residual, self.sum(*rhs))
+            goal = (solver.tolerance or 1e-10) * (size or min(left, before))
+            if left <= 2 * goal or 0.9 * before < left < 1e-9 * size:  # or rounding stops it
+                return half, [(tau / 2, self._drag)]
+            self._is_mild = self._is_mild and left < 0.03 * before
+            jacobian = (
+                matrix
+                if self._is_mild
+                else matrix - system.drag_jacobian(t, u, half, tau**2 / 4, tau / 2)
+            )
+            half = half + solver.improve(jacobian, residual, None, max(goal / left, 1e-4))
+            before = left
+        raise NoConvergenceError(state.t)
+
+    def _solve_linear(self, matrix: Operator, rhs: Floats, fixed: Floats) -> Floats:
+        layer = self.system.layer
+        if layer is None or not (rest := matrix.without(layer.flux)).is_nodal:
+            return self.solver.solve(matrix, rhs, fixed)
+        # The layer's own fields come out right at once, and then push u.
+        return self.solver.solve(
+            rest, rhs - (matrix - rest) @ self.solver.solve(rest, rhs, fixed), fixed
+        )
 
     def correction(self, state: State, damping_at_end: Operator) -> Floats:
         """(B^{n+1} − Bⁿ) vⁿ."""
@@ -72,13 +120,19 @@ class HalfStepScheme(Scheme):
         """For the energy budget, the step's damping force is damping @ half − correction / 2."""
         system, (tau, u, elastic, load, force) = self.system, end
         work = tau / 2 * (np.dot(half, state.load) + np.dot(half, load)) if system.has_load else 0.0
-        dissipated = tau * damping.share_of_square(half)
+        if self._drag is not None:
+            work += tau * np.dot(half, self._drag)
+        if system.layer:
+            dissipated = tau * system.share_of_loss(damping @ half, (state.u + u) / 2, half)
+        else:
+            dissipated = tau * damping.share_of_square(half)
         if correction is not None:
             dissipated -= tau / 2 * np.dot(half, correction)
         if system.fixed_values_move:  # then the force that holds them does work too
             fixed = system.fixed
             momentum[fixed] = 2 * (system.mass @ half)[fixed] - state.momentum[fixed]
             friction = damping @ half - (0 if correction is None else correction / 2)
+            friction = friction - (0 if self._drag is None else self._drag)
             impulse = momentum - state.momentum - tau * ((state.force + force) / 2 - friction)
             work += np.dot(half[fixed], impulse[fixed])
         work, dissipated = total(system.comm, [work, dissipated]).tolist()

@@ -17,14 +17,11 @@ class Leapfrog(HalfStepScheme):
     def step(self, state: State, tau: float) -> State:
         M, B = self.system.mass, self.system.damping(state.t + tau / 2)
         S = self.system.nodal_springs  # they are implicit, and so do not limit the step
-        half = self.solver.solve(
-            M + tau / 2 * B + tau**2 / 4 * S,
-            self.sum((1, state.momentum), (tau / 2, self._relaxed(state.force, tau))),
-            self.fixed_velocity(state, tau),
-        )
+        rhs = (1, state.momentum), (tau / 2, self._relaxed(state.force, tau))
+        half, drag = self.solve(state, tau, M + tau / 2 * B + tau**2 / 4 * S, *rhs)
         end = self.drift(state, tau, half)
         kick = tau / 2, self._relaxed(end.force, tau)
-        momentum = (M - tau / 2 * B + tau**2 / 4 * S).times(half, kick)
+        momentum = (M - tau / 2 * B + tau**2 / 4 * S).times(half, kick, *drag)
         return self.finish(state, half, end, momentum, B)
 
     def _relaxed(self, force: Floats, tau: float) -> Floats:

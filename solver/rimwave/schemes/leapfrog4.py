@@ -37,6 +37,7 @@ class Leapfrog4(Scheme):
     """
 
     order = 4
+    takes_drag = True
     phase_error = 1 / 720
     needs_damping_at_start = True
     explicit_in_source = True
@@ -65,15 +66,27 @@ class Leapfrog4(Scheme):
         self, t: float, tau: float, shadow: Floats, before: Floats, is_start: bool = False
     ) -> Motion:
         """At time t, from the shadow there and its velocity half a step `before`, or else at t."""
+        motion = self._motion_at(t, tau, shadow, before, is_start, before)
+        for _ in range(3 * bool(self.system.drags)):  # each pass gains an order in the source's v
+            motion = self._motion_at(t, tau, shadow, before, is_start, self._velocity(motion))
+        return motion
+
+    def _motion_at(
+        self, t: float, tau: float, shadow: Floats, before: Floats, is_start: bool, v: Floats
+    ) -> Motion:
         system, eps, new = self.system, tau**2 / 12, self.system.layout.new_vector
-        load = system.load(t, shadow) if system.has_load else None
+        load = self._load(t, shadow, v) if system.has_load else None
         elastic, _ = self._elastic(shadow, load, tau)
         (u,) = _displaced(new, shadow, eps, self._friction.mobility, load, elastic)
         u[system.fixed] = system.prescribed(t)
-        load = system.load(t, u) if system.load_depends_on_solution else load
+        load = self._load(t, u, v) if system.load_depends_on_solution else load
         elastic, relax = self._elastic(u, load, tau)
         relax(u)
         return self._friction.kick(Motion(t, tau, shadow, before, is_start, u, elastic, load))
+
+    def _load(self, t: float, u: Floats, v: Floats) -> Floats:
+        system = self.system
+        return system.load(t, u) + system.drag(t, u, v) if system.drags else system.load(t, u)
 
     def _elastic(
         self, u: Floats, load: Floats | None, tau: float
@@ -105,15 +118,18 @@ class Leapfrog4(Scheme):
         if now.load is None:
             return None
         gap = now.tau / 4 if now.t < now.tau / 2 else -now.tau / 4  # within the run
-        near, far = (
-            self.system.load(now.t + s, now.u + s * v + s**2 / 2 * a) for s in (gap, 2 * gap)
+        own, near, far = (
+            self._load(now.t + s, now.u + s * v + s**2 / 2 * a, v + s * a)
+            if s or self.system.drags
+            else now.load
+            for s in (0, gap, 2 * gap)
         )
-        return (4 * near - far - 3 * now.load) / (2 * gap)
+        return (4 * near - far - 3 * own) / (2 * gap)
 
     def _set_off(self, state: State, tau: float) -> Motion:
         """The shadow's motion that has the state's u and v, by defect correction."""
         system, t, eps, fixed = self.system, state.t, tau**2 / 12, self.system.fixed
-        load = state.load if system.has_load else None
+        load = self._load(t, state.u, state.v) if system.has_load else None
         elastic, _ = self._elastic(state.u, load, tau)
         new, mobility = system.layout.new_vector, self._friction.smoothness(t, tau)[0]
         (shadow,), v = _displaced(new, state.u, -eps, mobility, load, elastic), state.v
@@ -128,7 +144,10 @@ class Leapfrog4(Scheme):
         return Friction(self.system, self._stiffness, _STABLE)
 
     def _state(self, motion: Motion, work: float, dissipated: float) -> State:
-        known = {"elastic": motion.elastic, "load": motion.load}
+        known = {
+            "elastic": None if self.system.layer else motion.elastic,
+            "load": None if self.system.drags else motion.load,
+        }
         state = _Moving(self.system, self.solver, motion.t, motion.u, work, dissipated, **known)
         state.motion, state.velocity = motion, partial(self._velocity, motion)
         return state

@@ -15,11 +15,13 @@ class RevisedImex(HalfStepScheme):
     def step(self, state: State, tau: float) -> State:
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau / 2)
-        half = self.solver.solve(
+        half, drag = self.solve(
+            state,
+            tau,
             M + tau / 2 * B + tau**2 / 4 * K,
-            self.sum((1, state.momentum), (tau / 2, state.force)),
-            self.fixed_velocity(state, tau),
+            (1, state.momentum),
+            (tau / 2, state.force),
         )
         end = self.drift(state, tau, half)
-        momentum = (M - tau / 2 * B + tau**2 / 4 * K).times(half, (tau / 2, end.force))
+        momentum = (M - tau / 2 * B + tau**2 / 4 * K).times(half, (tau / 2, end.force), *drag)
         return self.finish(state, half, end, momentum, B)

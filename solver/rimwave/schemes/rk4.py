@@ -4,6 +4,7 @@ from rimwave.schemes.explicit import fastest_rates
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.stages import budget, stage_at
 from rimwave.schemes.state import State
+from rimwave.support.errors import InputError
 
 NODES = (0, 1 / 2, 1 / 2, 1)  # each stage also steps this far along the slope of the one before
 WEIGHTS = np.array([1, 2, 2, 1]) / 6
@@ -16,6 +17,7 @@ class RungeKutta4(Scheme):
     """
 
     order = 4
+    takes_drag = True
     solves_per_step = 4
     needs_damping_at_start = True
     explicit_in_source = True
@@ -42,6 +44,8 @@ class RungeKutta4(Scheme):
         return state.advanced(tau, u, v=v, budget=spent)
 
     def stability_limit(self, end: float) -> float:
+        if self.system.layer:
+            raise InputError("pml: rk4 has no stable step for a layer. Use leapfrog4 or gauss.")
         frequency, decay = fastest_rates(self.system, self.solver, end)
         # The eigenvalues that could be the first to leave the region of stability.
         dampings = np.linspace(0, decay, 50)

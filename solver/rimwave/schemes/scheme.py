@@ -8,6 +8,7 @@ from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
+from rimwave.support.errors import InputError
 
 
 class Memory(NamedTuple):
@@ -24,11 +25,17 @@ class Scheme(ABC):
     solves_per_step: ClassVar[int] = 1  # roughly; it guides the choice of linear solver
     needs_damping_at_start: ClassVar[bool] = False
     explicit_in_source: ClassVar[bool] = False  # if so, a step too long for ∂f/∂u is warned of
+    takes_drag: ClassVar[bool] = False  # whether it adds system.drag, the terms of F that hold v
     phase_error: ClassVar[float | None] = None  # a frequency is too low by this times (ωτ)^order
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         if self.needs_damping_at_start:
             system.check_damping_at_start()
+        if system.drags and not self.takes_drag:
+            raise InputError(
+                f"{system.drags[0].source.key} holds a velocity, and {type(self).__name__} cannot "
+                "take that. Use revised-imex, gauss, leapfrog or leapfrog4."
+            )
         self.system = system
         self.solver = solver
 

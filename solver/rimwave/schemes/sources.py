@@ -14,14 +14,15 @@ from rimwave.schemes.state import State
 class SourceRate:
     """A bound on the root of the spectral radius of M⁻¹ ∂F/∂u."""
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        mass = system.mass.diagonal() if system.sources else np.empty(0)
-        self.is_steady = all(source.has_steady_slope for source in system.sources)
+    def __init__(self, system: System, with_drag: bool = False) -> None:
+        """`with_drag` counts the sources in v too, for a scheme that is explicit in those."""
+        self._system, self._sources = system, system.sources + system.drags * with_drag
+        self._needs_v = with_drag and bool(system.drags)
+        mass = system.mass.diagonal() if self._sources else np.empty(0)
+        self.is_steady = all(source.has_steady_slope for source in self._sources)
         self._lightness = []
-        for source in system.sources:
-            block = source.mass
-            ratios = Operator(system.layout, {block: 1.0}).diagonal() / mass
+        for source in self._sources:
+            ratios = Operator(system.layout, {source.mass: 1.0}).diagonal() / mass
             ratios[system.fixed] = 0
             self._lightness.append(system.comm.allreduce(ratios.max(initial=0), MPI.MAX))
 
@@ -37,9 +38,15 @@ class SourceRate:
 
     def _rate(self, state: State, reach: float) -> float:
         system = self._system
-        if not system.sources:
+        if not self._sources:
             return 0.0
-        local = system.layout.with_ghosts(state.u)
-        slopes = np.array([x.steepest_slope(state.t, local, reach) for x in system.sources])
+        local = [
+            system.layout.with_ghosts(x)
+            for x in ([state.u, state.v] if self._needs_v else [state.u])
+        ]
+        slopes = np.array(
+            [x.steepest_slopes(state.t, x.arguments(*local), reach) for x in self._sources]
+        )
         system.comm.Allreduce(MPI.IN_PLACE, slopes, MPI.MAX)
-        return math.sqrt(slopes @ self._lightness)
+        squared_frequency, decay = self._lightness @ slopes
+        return float(math.sqrt(squared_frequency) + decay)

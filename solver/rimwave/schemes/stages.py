@@ -10,6 +10,7 @@ from rimwave.support.parallel import total
 
 
 class Stage(NamedTuple):
+    u: Floats
     v: Floats
     load: Floats
     friction: Floats  # B v
@@ -18,14 +19,16 @@ class Stage(NamedTuple):
 
 def stage_at(system: System, t: float, u: Floats, v: Floats) -> Stage:
     load, friction = system.load(t, u), system.damping(t) @ v
-    return Stage(v, load, friction, load - friction - system.stiffness @ u)
+    if system.drags:
+        load = load + system.drag(t, u, v)
+    return Stage(u, v, load, friction, load - friction - system.stiffness @ u)
 
 
 def budget(
     system: System, weights: Floats, stages: list[Stage], accelerations: Floats
 ) -> tuple[float, float]:
     """The work and the dissipation in a step. The weights sum to τ."""
-    rates = np.array([[x.v @ x.load, x.v @ x.friction] for x in stages])
+    rates = np.array([[x.v @ x.load, system.share_of_loss(x.friction, x.u, x.v)] for x in stages])
     if system.fixed_values_move:  # then the force that holds them does work too
         for rate, stage, acceleration in zip(rates, stages, accelerations, strict=True):
             reaction = system.mass @ acceleration - stage.force

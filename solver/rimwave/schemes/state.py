@@ -10,6 +10,7 @@ import numpy as np
 from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.support.arrays import Floats
+from rimwave.support.parallel import total
 
 
 class State:
@@ -71,11 +72,15 @@ class State:
     @cached_property
     def energy(self) -> float:
         """½ vᵀM v + ½ uᵀK u."""
-        system, v = self._system, self.rough_v
+        system = self._system
+        v, elastic = (
+            system.physical(self.rough_v),
+            system.potential @ self.u if system.layer else self.elastic,
+        )
         product = system.mass @ v
         defect = self.momentum - product  # with it, the error of v enters only squared
         defect[system.fixed] = 0
-        return system.dot(v, product / 2 + defect) + system.dot(self.u, self.elastic) / 2
+        return system.dot(v, product / 2 + defect) + system.dot(self.u, elastic) / 2
 
     def advanced(
         self,
@@ -116,8 +121,12 @@ class State:
 
     def _midpoint_budget(self, tau: float, u: Floats) -> tuple[float, float]:
         system, middle, shift = self._system, self.t + tau / 2, u - self.u
-        work = system.dot(shift, system.load(middle, self.u + shift / 2))
-        return work, system.dot(shift, system.damping(middle) @ shift) / tau
+        halfway = self.u + shift / 2
+        load = system.load(middle, halfway)
+        load = load + system.drag(middle, halfway, shift / tau) if system.drags else load
+        loss = system.share_of_loss(system.damping(middle) @ (shift / tau), halfway, shift)
+        work, loss = total(system.comm, [float(shift @ load), loss]).tolist()
+        return work, loss
 
     def _solve_for_v(self, tolerance: float) -> Floats:
         system = self._system

@@ -14,11 +14,8 @@ class VanillaImex(HalfStepScheme):
         M, K = self.system.mass, self.system.stiffness
         B = self.system.damping(state.t + tau)
         correction = self.correction(state, B)
-        half = self.solver.solve(
-            M + tau / 2 * B + tau**2 / 4 * K,
-            self.sum((1, state.momentum), (tau / 2, state.force), (tau / 4, correction)),
-            self.fixed_velocity(state, tau),
-        )
+        rhs = (1, state.momentum), (tau / 2, state.force), (tau / 4, correction)
+        half, _ = self.solve(state, tau, M + tau / 2 * B + tau**2 / 4 * K, *rhs)
         end = self.drift(state, tau, half)
         # The paper's third line less its first. So put, no huge damping cancels against itself.
         momentum = (2 * M).times(

@@ -41,17 +41,20 @@ class WallNodes:
         for block in (x for x in system.damping_blocks if x.on_wall):
             marked[block.rows] = marked[block.columns] = True
         chosen = layout.halo.anywhere(marked)[layout.owned]
-        chosen[: layout.extra_size] = chosen[layout.hosts] = True
+        chosen[layout.hosts[chosen[: layout.extra_size]]] = True
         self.form, self.places = NodalForm(layout, chosen), np.flatnonzero(chosen)
         self.mass, self.mobility = system.lumped_mass[chosen], mobility[chosen]
+        self.layer_friction = (
+            self.form(system.layer.friction) if system.layer else self.form.diagonal(0.0)
+        )
         self.springs = system.nodal_springs.diagonal()[chosen]
         is_on_wall = chosen[system.fixed]
         self.fixed = np.searchsorted(self.places, system.fixed[is_on_wall])
         self.fixed_among_all = np.flatnonzero(is_on_wall)
 
-        hosts, count = self.form.hosts, layout.extra_size
+        hosts, count = self.form.hosts, len(self.form.hosts)
         samples = [
-            self.form(self.on_walls(system.damping(t)))
+            self.form(self.on_walls(system.own_damping(t)))
             for t in np.linspace(0, system.end, 17).tolist()
         ]
         loss = np.max([np.abs(x.diagonal) for x in samples], axis=0)
@@ -62,7 +65,7 @@ class WallNodes:
 
         push = np.zeros(layout.size)
         push[self.places] = (loss + samples[0].at_hosts(np.abs(samples[0].up))) * self.mobility
-        push[:count] = 0
+        push[: layout.extra_size] = 0
         with np.errstate(all="ignore"):
             pitches = ((stiffness.operator @ push) * mobility / push)[self.places]
         self.pitches = np.clip(np.nan_to_num(pitches, posinf=0), 0, stiffness.frequency**2)
@@ -108,7 +111,7 @@ class WallFriction:
     @cached_property
     def smooth(self) -> Floats:
         system = self._nodes.system
-        smooth = np.ones(system.layout.size)
+        smooth = system.physical(np.ones(system.layout.size))
         smooth[self.places[self._is_stiff]] = smooth[system.fixed] = 0
         return smooth
 
@@ -136,7 +139,7 @@ class WallFriction:
                 now.u[places] += (nodes.springs > 0) * (1 - self._mild) * tau**2 / 4 * a
             now.elastic[places] += nodes.springs * now.u[places]
         v = before + tau / 2 * a * (1 - self._mild if now.is_start else 1)
-        return a, float(v @ (equations.stiff.diagonal * v))
+        return a, float(v @ (equations.stiff @ v))
 
     def _settle(
         self, now: Motion, equations: _Equations, rhs: Floats, coasting: Floats
@@ -188,6 +191,7 @@ class WallFriction:
             now.then(self._compliance * now) + tau**2 / 6 * slope
         )
         friction = 1 / 3 * (early + now + late) + mild * now.then(self._compliance * slope)
+        friction += nodes.layer_friction
         lead = form.diagonal(tau / 2 * (1 - is_start * mild * self._mild))
         stiff = (1.0 * self._is_stiff) * walls[1]
         response = (stiff + form.diagonal(tau / 2 * nodes.springs)).then(lead)

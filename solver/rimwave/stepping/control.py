@@ -3,6 +3,7 @@
 import math
 from typing import Protocol
 
+from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.sources import SourceRate
 from rimwave.schemes.state import State
@@ -74,7 +75,11 @@ class StableSteps(FixedSteps):
     def __init__(
         self, scheme: Scheme, limit: float, ceiling: float, end: float, start: State
     ) -> None:
-        self._rate, self._limit, self._end = SourceRate(scheme.system), limit, end
+        self._rate, self._limit, self._end = (
+            SourceRate(scheme.system, not isinstance(scheme, HalfStepScheme)),
+            limit,
+            end,
+        )
         # Two digits, so that the estimate comes out the same on any number of ranks.
         self._longest = min(float(f"{0.9 * self._stable_step(start, 0):.1e}"), ceiling)
         self._calm = 0

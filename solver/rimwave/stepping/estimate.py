@@ -27,11 +27,12 @@ class ErrorGauge:
 
     def __init__(self, system: System, smoother: LinearSolver, stillness: float) -> None:
         self._system, self._smoother = system, smoother
-        self._potential = system.stiffness + stillness**2 * system.mass
+        self._potential = system.potential + stillness**2 * system.mass
         self._roughness = np.abs(self._potential.diagonal())
 
     def norm(self, u: Floats, v: Floats) -> float:
         system = self._system
+        u, v = system.physical(u), system.physical(v)
         shares = [self._potential.share_of_square(u), system.mass.share_of_square(v)]
         return math.sqrt(np.abs(total(system.comm, shares)).sum())
 

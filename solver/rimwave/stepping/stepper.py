@@ -12,6 +12,7 @@ from rimwave.equations.system import System
 from rimwave.linear.petsc import collect_garbage
 from rimwave.linear.settings import SolverSettings
 from rimwave.linear.solver import LinearSolver
+from rimwave.schemes.half_step import HalfStepScheme
 from rimwave.schemes.scheme import Memory, Scheme
 from rimwave.schemes.sources import SourceRate
 from rimwave.schemes.state import State
@@ -88,8 +89,8 @@ class Stepper:
                 "stable one, or use an implicit scheme such as revised-imex."
             )
         if time.step:
-            if kind.explicit_in_source and self._system.sources:
-                self._source_rate = SourceRate(self._system)
+            if kind.explicit_in_source and self._system.load_depends_on_solution:
+                self._source_rate = SourceRate(self._system, not issubclass(kind, HalfStepScheme))
             return FixedSteps(self.scheme, time.step, time.end, math.isfinite(limit))
         if math.isinf(limit):
             raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")

@@ -5,9 +5,9 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from rimwave.case.text import decode
 from rimwave.output.tables import rows_of
 from rimwave.support.errors import ComputationError, InputError
+from rimwave.support.sheets import decode
 
 
 @dataclass(frozen=True)

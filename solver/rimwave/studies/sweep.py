@@ -6,16 +6,15 @@ import itertools
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rimwave.batch import run_in
 from rimwave.case.model import Case, plain
-from rimwave.output.checkpoint import mesh_digest
+from rimwave.output.checkpoint import data_digests, mesh_digest
 from rimwave.output.folder import Folder, claimed
-from rimwave.output.summary import SUMMARY
+from rimwave.output.summary import read_summary
 from rimwave.output.tables import csv_text
 from rimwave.studies import draw
 from rimwave.support.errors import InputError, RimwaveError, StoppedError
@@ -91,14 +90,14 @@ def _outcome(
     if isinstance(case, InputError):
         return _row({"status": "failed", "message": str(case)}, ""), False
     path = on_root(comm, lambda: top.file(_folder_name(settings, case)))
-    summary = on_root(comm, lambda: _summary_in(path))
+    summary = on_root(comm, lambda: read_summary(path))
     kept = summary.get("status") in ("completed", "blow-up")
     if not kept:
         try:
             with claimed(comm, path, case.name, "run", overwrite=False, resume=True) as folder:
                 summary = run_in(folder, case, True, interruption, [], comm).summary
         except RimwaveError as error:
-            recorded = on_root(comm, lambda: _summary_in(path))
+            recorded = on_root(comm, lambda: read_summary(path))
             status = "interrupted" if isinstance(error, StoppedError) else "failed"
             failed = {"status": status, "message": str(error)}
             summary = recorded if recorded.get("message") == str(error) else failed
@@ -109,15 +108,12 @@ def _folder_name(settings: Row, case: Case) -> str:
     """Readable, and different for any other problem, so that no stale run is taken for done."""
     content = case.to_dict()
     content["mesh"] |= {"file": mesh_digest(case, with_companions=True), "facet_file": None}
+    for wall in content["boundary"]:
+        wall.pop("table", None)
+    content |= data_digests(case)  # files count by their content, and may move
     digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
     label = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in settings.items())
     return f"{re.sub(r'[^A-Za-z0-9_=.+-]+', '_', label).lstrip('=+-.')[:80]}_{digest[:8]}"
-
-
-def _summary_in(path: Path) -> Row:
-    with suppress(OSError, ValueError):
-        return dict(json.loads((path / SUMMARY).read_text("utf-8")))
-    return {}
 
 
 def _row(summary: Row, folder: str) -> Row:

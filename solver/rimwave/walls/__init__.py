@@ -3,7 +3,7 @@
 Green's formula leaves −∫ c ∂_ν u φ on the boundary. Each wall says what to put in its place.
 """
 
-from rimwave.walls import absorbing, acoustic, dirichlet, flux, kinetic
+from rimwave.walls import absorbing, acoustic, dirichlet, flux, impedance, kinetic, periodic
 
 Boundary = (
     kinetic.Kinetic
@@ -12,4 +12,6 @@ Boundary = (
     | flux.Neumann
     | flux.Robin
     | absorbing.Absorbing
+    | impedance.Impedance
+    | periodic.Periodic
 )

@@ -9,7 +9,7 @@ class Acoustic(Medium, Wall):
     """μ w_tt + (α + β·∇_Γ) w_t − ∇_Γ·(c_Γ ∇_Γ w) + k w + c u_t = f, and ∂_ν u = w_t"""
 
     type: Literal["acoustic"]
-    source: WallSource = key(0.0, "f(t, x, u, w).")
+    source: WallSource = key(0.0, "f(t, x, u, v, w, w_t).")
 
     def unknowns(self, key: str) -> list[str]:
         return ["w"]

@@ -9,7 +9,7 @@ class Neumann(Wall):
     """c ∂_ν u = f"""
 
     type: Literal["neumann"]
-    source: Source = key(0.0, "f(t, x, u).")
+    source: Source = key(0.0, "f(t, x, u, v).")
 
     def add_to(self, terms: Terms) -> None:
         terms.source(self.source, "u")
@@ -21,7 +21,7 @@ class Robin(Wall):
     type: Literal["robin"]
     spring: OfSpace = key(0.0, "k, the factor of the displacement.")
     damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
-    source: Source = key(0.0, "f(t, x, u).")
+    source: Source = key(0.0, "f(t, x, u, v).")
 
     def add_to(self, terms: Terms) -> None:
         terms.damping(self.damping, "u", "u")

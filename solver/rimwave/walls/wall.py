@@ -1,6 +1,8 @@
 """What a kind of wall provides, and what it may ask for."""
 
-from typing import Protocol
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol, Self
 
 from rimwave.formula.expression import Expression
 from rimwave.keys.table import Bulk, Medium, Part
@@ -34,6 +36,13 @@ class Terms(Protocol):
 
 
 class Wall(Part):
+    def settled(self, key: str, find: Callable[[str], Path]) -> tuple[Self, dict[str, Any]] | None:
+        """The wall once any file is read and any fit is made, and its entry in the summary.
+
+        Only rank 0 calls it. `find` gives the path of a file that the case names.
+        """
+        return None
+
     def unknowns(self, key: str) -> list[str]:
         """The names of its own fields. One that two walls name is continuous from one to the other.
 

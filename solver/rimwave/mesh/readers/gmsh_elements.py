@@ -136,7 +136,9 @@ def _complete(blocks: list[_Block], nodes: Floats) -> Floats:
         )
         shapes = values.reshape(len(points), -1)
         given, block.nodes = block.nodes, block.nodes[:, shapes.argmax(axis=1)]
-        missing = np.flatnonzero(np.abs(shapes).sum(axis=1) > 1 + 1e-9)
+        if given.shape[1] == len(points):
+            continue
+        missing = np.flatnonzero(np.abs(shapes).sum(axis=1) > 1 + 1e-6)
         # Neighbours agree on a new node: it has the same vertices with the same weights.
         weights = cell.straight.shape_functions(cell.nodes).round(9)
         for node in missing:

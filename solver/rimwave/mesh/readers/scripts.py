@@ -10,10 +10,10 @@ import gmsh
 import numpy as np
 
 from rimwave.case.mesh_files import companions
-from rimwave.case.text import decode
 from rimwave.mesh.readers.gmsh_model import gmsh_model
 from rimwave.mesh.readers.meshing import Meshed, Request, mesh_model, size_commands
 from rimwave.support.errors import LOG
+from rimwave.support.sheets import decode
 
 _NO_CODE = re.compile(r'("[^"\n]*"|//[^\n]*|/\*.*?\*/)', re.DOTALL)
 _MESH_COMMAND = re.compile(r"(?<![\w.])(?<!Coherence )Mesh(?=\s+[\w(]|\s*\()")

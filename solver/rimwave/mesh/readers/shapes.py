@@ -12,6 +12,11 @@ from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
 from rimwave.support.errors import InputError
 from rimwave.support.shipped_files import shape_script
 
+_OPPOSITE = {  # the faces of the box, by name and number
+    "X": {"left", "right", "1", "2"},
+    "Y": {"front", "back", "3", "4"},
+    "Z": {"bottom", "top", "5", "6"},
+}
 _CELLS_PER_UNIT_CUBE = {"triangle": 2.3, "tetrahedron": 4.7, "quadrilateral": 1, "hexahedron": 1}
 
 
@@ -47,7 +52,7 @@ class Shape:
         return made._replace(mesh=replace(made.mesh, nodes=origin + self.scale * made.mesh.nodes))
 
 
-def shape_of(settings: Mesh) -> Shape:
+def shape_of(settings: Mesh, periodic: list[set[str]]) -> Shape:
     dimension = 3 if settings.shape in ("ball", "box") else 2
     cell = _cell(settings, dimension)
     for name in ("lengths", "origin"):
@@ -60,6 +65,8 @@ def shape_of(settings: Mesh) -> Shape:
     constants = {"size": size, "structured": float(cell in TENSOR_CELLS)}
     if settings.shape in ("rectangle", "box"):
         constants |= {f"l{axis}": side / scale for axis, side in zip("xyz", lengths, strict=False)}
+        for axis, sides in _OPPOSITE.items():
+            constants[f"periodic{axis}"] = float(any(pair <= sides for pair in periodic))
         volume = math.prod(side / scale for side in lengths)
     elif settings.shape == "annulus":
         inner = constants["inner"] = (settings.inner_radius or scale / 2) / scale

@@ -7,12 +7,12 @@ from pathlib import Path
 import gmsh
 import numpy as np
 
-from rimwave.case.text import decode
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.readers.gmsh_elements import Memberships, extract, group_names, physical_groups
 from rimwave.mesh.readers.gmsh_model import gmsh_model
 from rimwave.support.arrays import Indices
 from rimwave.support.errors import LOG, InputError
+from rimwave.support.sheets import decode
 
 _NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\s*", re.DOTALL)
 _VTK_ARRAY = re.compile(
@@ -76,7 +76,7 @@ def _regrouped(numbers: Indices) -> Memberships:
     return memberships
 
 
-def read_msh(path: Path) -> PlainMesh:
+def read_msh(path: Path, is_periodic: bool = False) -> PlainMesh:
     content, version = _checked(path.read_bytes())
     names = _group_names(content)
     # Gmsh gives groups to whole entities. An MSH 2 file may put elements of several groups in one
@@ -93,9 +93,10 @@ def read_msh(path: Path) -> PlainMesh:
         memberships = physical_groups()
         if by_element:
             memberships = {entity: _own_number(*entity) for entity in memberships}
-        if b"\n$Periodic" in content:
+        if b"\n$Periodic" in content and not is_periodic:
             LOG.warning(
-                "The mesh has a periodic section. It is not used: those sides are boundaries."
+                "The mesh has a periodic section. It is not used: those sides are walls, unless "
+                "a boundary of the type periodic names them."
             )
         return extract(memberships, names)
 
