@@ -204,18 +204,23 @@ def init(
     with reported():
         if name is None:
             for listed, text in cases.items():
-                say(f"{listed:<15}{text.splitlines()[0].lstrip('# ')}")
+                say(f"{listed:<20}{text.splitlines()[0].lstrip('# ')}")
             return
         name = name.lower().removesuffix(".toml")
         if name not in cases:
             raise InputError(f"there is no shipped case '{name}'. {suggest(name, cases)}")
+        sources = sorted(shipped_cases()[name].parent.glob(f"{name}.*"))  # with its geometry
+        for source in sources:
+            if Path(source.name).exists() and not overwrite:
+                raise InputError(f"cannot write {source.name}: File exists. Pass --overwrite.")
         try:
-            with Path(f"{name}.toml").open("w" if overwrite else "x", encoding="utf-8") as file:
-                file.write(cases[name])
+            for source in sources:
+                Path(source.name).write_bytes(source.read_bytes())
         except OSError as error:
-            remedy = "Pass --overwrite" if isinstance(error, FileExistsError) else "Change folder"
-            raise InputError(f"cannot write {name}.toml: {error.strerror}. {remedy}.") from None
-        say(f"wrote {name}.toml; next: rimwave run {name}.toml")
+            raise InputError(
+                f"cannot write {error.filename}: {error.strerror}. Change folder."
+            ) from None
+        say(f"wrote {' and '.join(x.name for x in sources)}; next: rimwave run {name}.toml")
 
 
 @app.command()

@@ -9,6 +9,7 @@ from rimwave.algebra.blocks import Block, MatrixBlock, NodalBlock
 from rimwave.algebra.layout import Field
 from rimwave.elements.data import Datum
 from rimwave.elements.forms import Assembler, Integrand, advection, diffusion, product
+from rimwave.elements.gradients import nodal_advection
 from rimwave.elements.matrix_free import KernelBlock, cell_loops
 from rimwave.elements.rules import Rule, Values
 from rimwave.elements.space import Points, Region, Space
@@ -53,7 +54,7 @@ class BlockMaker:
             result = np.empty((len(region.cell_unknowns), len(rule.weights)))
             for cells in rule.batches():
                 values = Datum(key, formula, inner.points_in(cells)).checked(sign)
-                if rule.is_at_nodes and len(components) == 1:
+                if rule.is_at_nodes:
                     values = _within_reason(
                         Datum(key, formula, rule.points_in(cells))(), values, sign
                     )
@@ -82,6 +83,18 @@ class BlockMaker:
         if name not in self._unit_blocks:
             self._unit_blocks[name] = make([1.0])
         return self._unit_blocks[name], float(values[0])
+
+    def gradient(
+        self, region: Region, key: str, vector: Sequence[Expression], test: Field, trial: Field
+    ) -> Block:
+        """Of ∫ (vector·∇u) φ, for a layer. It is integrated like the mass."""
+        rule = self.rule(region, product)
+        values = self.values(rule, key, vector)
+        if rule.is_at_nodes:
+            matrix = nodal_advection(rule, values)
+        else:
+            matrix = self._assembler(rule).matrix(advection, [0.0, *values])
+        return MatrixBlock(matrix, test(region.nodes), trial(region.nodes), False)
 
     def varying(
         self, region: Region, integrand: Integrand, test: Field, trial: Field

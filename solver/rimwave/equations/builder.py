@@ -109,21 +109,22 @@ class Builder:
                 )
 
     def add_to_layer(
-        self,
-        rank: int,
-        region: Region,
-        integrand: Integrand,
-        components: Components,
-        test: str,
-        trial: str,
-        transposed: bool = False,
+        self, rank: int, region: Region, factor: Expression, test: str, trial: str
     ) -> None:
         """A term with so many derivatives in time."""
-        if any(x is not ZERO for x in components):
-            block, factor = self._block(region, integrand, "pml", components, test, trial)
-            self._layer[rank] += Operator(
-                self._layout, {block.transposed() if transposed else block: factor}
-            )
+        if factor is not ZERO:
+            term = self._block(region, product, "pml", [factor], test, trial)
+            self._layer[rank] += Operator(self._layout, dict([term]))
+
+    def add_slope_to_layer(
+        self, rank: int, region: Region, vector: Components, field: str, is_flux: bool
+    ) -> None:
+        """∫ (vector·∇u) φ in the equation of a field, or its transpose: a flux in that of u."""
+        if any(x is not ZERO for x in vector):
+            fields = self._fields[field], self._fields["u"]
+            block = self._maker.gradient(region, "pml", vector, *fields)
+            block = block.transposed() if is_flux else block
+            self._layer[rank] += Operator(self._layout, {block: 1.0})
 
     def add_integral(self, region: Region, key: str, components: Components, field: str) -> None:
         """The load ∫ scalar φ + vector·∇φ, by quadrature."""

@@ -16,7 +16,6 @@ import numpy as np
 
 from rimwave.case.tables import Pml
 from rimwave.elements.data import Datum
-from rimwave.elements.forms import advection, product
 from rimwave.elements.space import Region, Space, as_variables
 from rimwave.equations.builder import Builder
 from rimwave.equations.parts import Placed
@@ -175,32 +174,19 @@ class Layer:
         # It weighs the fields like u, for the solver's norms.
         pace = self._speed / self._spacing / 10
         for piece in self._pieces:
-            rho, c = (
-                piece.material.settings.mass.expression,
-                piece.material.settings.stiffness.expression,
-            )
-
-            def add(
-                rank: int, factor: Expression, test: str, trial: str, piece: _Piece = piece
-            ) -> None:
-                builder.add_to_layer(rank, piece.region, product, [factor], test, trial)
-
-            add(1, rho * sums[0], "u", "u")
-            add(0, rho * sums[1], "u", "u")
-            for (vector, own, (one, other)), name in zip(
-                self._directions, piece.fields, strict=False
-            ):
+            bulk, region = piece.material.settings, piece.region
+            rho, c = bulk.mass.expression, bulk.stiffness.expression
+            builder.add_to_layer(1, region, rho * sums[0], "u", "u")
+            builder.add_to_layer(0, region, rho * sums[1], "u", "u")
+            for (vector, own, (a, b)), name in zip(self._directions, piece.fields, strict=False):
                 weight = c * pace**2
-                add(2, weight, name, name)
-                add(1, weight * own, name, name)
-                for rank, factor, is_flux in (
-                    (0, -weight, False),
-                    (1, c * (one + other - own), True),
-                    (0, c * one * other, True),
-                ):
-                    slope = [ZERO, *(factor * x for x in vector)]
-                    builder.add_to_layer(rank, piece.region, advection, slope, name, "u", is_flux)
+                builder.add_to_layer(2, region, weight, name, name)
+                builder.add_to_layer(1, region, weight * own, name, name)
+                slopes = (0, -weight, False), (1, c * (a + b - own), True), (0, c * a * b, True)
+                for rank, factor, is_flux in slopes:
+                    scaled = [factor * x for x in vector]
+                    builder.add_slope_to_layer(rank, region, scaled, name, is_flux)
             for name in piece.fields[len(self._directions) :]:  # Ψ″ = u
-                add(2, rho * pace**4, name, name)
-                add(0, -rho * pace**4, name, "u")
-                add(1, rho * math.prod(self.rates, start=ONE), "u", name)
+                builder.add_to_layer(2, region, rho * pace**4, name, name)
+                builder.add_to_layer(0, region, -rho * pace**4, name, "u")
+                builder.add_to_layer(1, region, rho * math.prod(self.rates, start=ONE), "u", name)

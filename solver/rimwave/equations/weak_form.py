@@ -84,7 +84,7 @@ class WeakForm:
         self._force(test, factor.expression * self._rate(trial, 1))
         if "t" not in factor.expression.variables:
             spring = [factor.expression * self._stretch]
-            self._builder.add_to_layer(0, self._region, product, spring, test, trial)
+            self._builder.add_to_layer(0, self._region, spring[0], test, trial)
 
     def _drift(self, drift: list[Expression], field: str) -> None:
         key, dimension = f"{self.key}.drift", self._dimension

@@ -24,7 +24,7 @@ from rimwave.support.errors import NotFiniteError
 from rimwave.support.parallel import total
 
 _MOST_SWEEPS = 200
-_SETTLED = 1e-8
+_SETTLED = 1e-7
 
 
 def mildness(z: Any) -> Any:
@@ -107,6 +107,7 @@ class WallFriction:
         self._shift = min(eps * nodes.stiffness.frequency**2, 1) / 2 * (nodes.mobility > 0)
         self._relaxation = nodes.stiffness.relaxation_for(stable / tau)
         self._last: tuple[object, _Equations] | None = None
+        self._last_gain: tuple[_Equations, Arrows] | None = None
 
     @cached_property
     def smooth(self) -> Floats:
@@ -149,21 +150,44 @@ class WallFriction:
         among, is_free = sweeper.among, np.ones(len(rhs))
         is_free[nodes.fixed] = 0
         rhs = rhs - is_free * (1 - self._shift) * coasting
-        mobility, shift, feedback = nodes.mobility[among], self._shift[among], np.zeros(len(rhs))
+        mobility, shift, gain = nodes.mobility[among], self._shift[among], self._gain(equations)
+        q = first = (coasting + equations.response @ equations.matrix.solve(rhs))[among]
+        feedback = np.zeros(len(among))
         for _ in range(_MOST_SWEEPS):
-            a = equations.matrix.solve(rhs + feedback)
-            force = coasting + equations.response @ a
-            q = force[among]
-            change = eps * sweeper.along(mobility * q) - shift * q - feedback[among]
-            left, size = total(
-                nodes.system.comm, [change @ (mobility * change), q @ (mobility * q)]
-            )
+            pushed = mobility * q
+            change = eps * sweeper.along(pushed) - shift * q - feedback
+            left, size = total(nodes.system.comm, [change @ (mobility * change), q @ pushed])
             if not np.isfinite(left):
                 raise NotFiniteError("the force of a wall is not finite")
+            feedback += change
             if left <= _SETTLED**2 * size:
-                return a, force
-            feedback[among] += change
+                rhs[among] += feedback
+                a = equations.matrix.solve(rhs)
+                return a, coasting + equations.response @ a
+            q = first + gain @ feedback
         raise NoConvergenceError(now.t)
+
+    def _gain(self, equations: _Equations) -> Arrows:
+        """How the force answers to the feedback, on the unknowns that are swept."""
+        if self._last_gain is None or self._last_gain[0] is not equations:
+            among, hosts = self._sweeper.among, self._nodes.form.hosts
+            extras = among[among < len(hosts)]
+            answers = []
+            for probed in (extras, among[len(extras) :]):
+                probe = np.zeros(len(self.places))
+                probe[probed] = 1
+                answers.append(equations.response @ equations.matrix.solve(probe))
+            to_extras, to_hosts = answers
+            # A host that is held fixed is not swept. Its extra unknown then stands in for it.
+            is_swept = np.isin(hosts[extras], among)
+            gain = Arrows(
+                np.where(is_swept, np.searchsorted(among, hosts[extras]), np.arange(len(extras))),
+                np.r_[to_extras[extras], to_hosts[among[len(extras) :]]],
+                to_extras[hosts[extras]] * is_swept,
+                to_hosts[extras] * is_swept,
+            )
+            self._last_gain = equations, gain
+        return self._last_gain[1]
 
     @cached_property
     def _sweeper(self) -> "_Sweeper":
