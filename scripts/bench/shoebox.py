@@ -166,4 +166,20 @@ def large_runs() -> Iterator[Row]:
     yield Row("… 2 ranks, times faster than 1", large["each"] / shared["each"], "≥ 1.7")
 
 
-SECTIONS = [hexahedra, tetrahedra, real_problems, large_runs]
+def walls_and_layers() -> Iterator[Row]:
+    briefly = {"time.end": 0.04, "output": None}
+    real, rigid = (_cost("furnished-room", briefly | x, ranks=2) for x in ({}, {"boundary": None}))
+    remark = f"{real['dofs']:,} unknowns; {real['stepping'] / 0.04:.0f} s for 1 s on two cores"
+    ratio = real["stepping"] / rigid["stepping"]
+    yield Row("Furnished room: its materials, over rigid walls", ratio, "≤ 1.3", remark)
+    inside = [[0.16, 0.16, 0.15], [0.84, 0.64, 0.45]]
+    open_box, box = _cost("shoebox", {"pml.inside": inside, "time.end": 0.3}), _plain("hexahedra")
+    share = np.diff(inside, axis=0).prod() / 0.48
+    interior, seconds = share * box["dofs"], open_box["each"] * open_box["dofs"]
+    each = (seconds - interior * box["each"]) / (open_box["dofs"] - interior)
+    node = (seconds - interior * box["each"]) / (box["dofs"] - interior) / box["each"]
+    remark = f"a node there has five unknowns, and so costs {node:.0f} times one inside"
+    yield Row("An unknown in the layer, over one inside", each / box["each"], "≤ 3", remark)
+
+
+SECTIONS = [hexahedra, tetrahedra, real_problems, large_runs, walls_and_layers]

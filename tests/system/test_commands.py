@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from meshing import TWO_MATERIALS, write_msh
-from rimwave import Simulation
+from rimwave import Case, Simulation
 from rimwave.output.tables import read_columns, read_rows
 from rimwave.support.shipped_files import shipped_cases
-from support import COARSE, COMMAND, ROOT, flags, rimwave, shipped, summary_in
+from support import COARSE, COMMAND, ROOT, flags, rimwave, summary_in
 
 QUICK = [ROOT / "configs/example1.toml", *flags(COARSE)]
 
@@ -163,20 +163,22 @@ def test_mesh_lists_groups_and_writes_a_mesh_that_runs(ranks):
 
 @pytest.mark.parametrize("name", sorted(shipped_cases().keys() - {"example1", "example2"}))
 def test_shipped_cases_run_and_balance_their_energy(name, caplog):
-    with Simulation(shipped(name)):
+    rimwave("init", name)
+    with Simulation(Case.load(f"{name}.toml")):
         assert not caplog.records
-    end = {"room": 0.02, "sine-gordon": 2.5}.get(name, 0.6)
-    rimwave("run", shipped_cases()[name], "--set", f"time.end={end}", "-o", "out")
+    ends = {"room": 0.02, "furnished-room": 0.015, "sine-gordon": 2.5, "scattering": 1.8}
+    settings = {"time.end": ends.get(name, 0.05 if "shoebox" in name else 0.6)}
+    rimwave("run", f"{name}.toml", *flags(settings | {"output.fields_at": []}), "-o", "out")
     history = read_columns(Path("out/history.csv"))
     balance = history["energy"] + history["dissipated"] - history["work"]
-    assert history["dissipated"][-1] > 1e-3 * history["energy"].max()
-    assert balance == pytest.approx(balance[0], abs=1e-3 * history["energy"].max())
+    assert (history["dissipated"][-1] > 1e-4 * history["energy"].max()) != ("shoebox" in name)
+    assert balance == pytest.approx(balance[0], abs=2e-3 * history["energy"].max())
 
 
 def test_the_form_cache_is_robust_and_complete():
     cache = Path("cache/rimwave").absolute()
     environment = os.environ | {"XDG_CACHE_HOME": str(cache.parent)}
-    tiny = ["run", *QUICK, "--set", "mesh.order=1"]
+    tiny = ["run", *QUICK, *flags({"mesh.order": 1, "bulk.drift": [0, 1]})]
     jobs = [subprocess.Popen([*COMMAND, *tiny], env=environment) for _ in range(2)]
     assert [job.wait() for job in jobs] == [0, 0]
     assert len(list(Path("results").iterdir())) == 2

@@ -83,6 +83,9 @@ def _stiffest(system: System, stiffness: Operator) -> tuple[Mask, float] | None:
     rates = stiffness.diagonal() / system.mass.diagonal()
     rates[system.fixed] = 0
     usual, top = system.cells.usual_peak(rates), max(system.comm.allgather(rates.max(initial=0)))
+    if system.layer:  # it is stable only with the whole of K
+        in_layer = rates[system.layer.friction.diagonal() > 0]
+        usual = max(usual, *system.comm.allgather(in_layer.max(initial=0)))
     if not 0 < usual < _WORTH_IT**2 * top:
         return None
     # Just off round ratios, so that rounding does not choose among equal nodes.

@@ -79,7 +79,7 @@ def mesh_model(request: Request, own_order: int = 2) -> Meshed:
     for kind, cells in zip(kinds, tags, strict=True):
         request.budget.check(ReferenceCell(cell_of(kind).name, order), len(cells), request.refine)
     if has_geometry and (request.refine or _order_of_cells(dimension) != order):
-        _resample(order, request.refine)
+        _resample(1 if order > 2 and _is_flat() else order, request.refine)
     mesh = extract(memberships, group_names())
     if has_geometry and not option("HighOrderOptimize"):
         mesh = with_smooth_interiors(mesh)
@@ -131,6 +131,12 @@ def _generate(dimension: int, request: Request, order: int) -> None:
     if request.polish:
         gmsh.option.setNumber("Mesh.OptimizeThreshold", 0.6)
     gmsh.model.mesh.generate(3)
+
+
+def _is_flat() -> bool:
+    """Then straight cells are exact, and Gmsh's slow search for further nodes can be spared."""
+    kinds = {gmsh.model.getType(*x) for k in (1, 2) for x in gmsh.model.getEntities(k)}
+    return kinds <= {"Line", "Plane"}
 
 
 def _resample(order: int, refinements: int) -> None:

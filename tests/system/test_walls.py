@@ -1,0 +1,178 @@
+"""Impedance and periodic walls, the matched layer, viscosity, and damping that is not linear."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from meshing import SQUARE, write_geo
+from rimwave import InputError, Simulation, converge, run
+from support import case_of, on_ranks, rimwave, solved
+
+SCHEMES = {"revised-imex": 2, "gauss": 4, "leapfrog": 2, "leapfrog4": 4}
+BUMP = "exp(-20*((x - 0.5)^2 + (y - 0.4)^2))"
+
+
+def square(scheme, settings=None, **tables):
+    mesh = {"shape": "rectangle", "size": 0.5, "order": 3, "lumped": "leap" in scheme}
+    time = {"end": 0.6, "step": 0.01, "scheme": scheme}
+    return case_of(settings, **{"mesh": mesh, "initial": {"u": BUMP}, "time": time} | tables)
+
+
+def energies(case):
+    with Simulation(case) as simulation:
+        values = [simulation.energy]
+        simulation.run([lambda s: values.append(s.energy)])
+    return np.array(values) / values[0]
+
+
+MILD = [{"mass": 0.5, "damping": 2, "spring": 9}, {"damping": 8}]
+TERMS = {
+    "impedance": {"boundary": {"type": "impedance", "branches": MILD}},
+    "periodic": {
+        "boundary": [{"type": "periodic", "on": ["left", "right"]}, {"type": "kinetic"}],
+        "initial": {"u": "sin(2*pi*x)*y"},
+    },
+    "viscosity": {"bulk": {"viscosity": 0.01}, "boundary": {"type": "kinetic", "viscosity": 0.01}},
+    "drag": {"bulk": {"source": "-0.1*v^3"}, "boundary": {"type": "acoustic", "source": "-w_t^3"}},
+    "layer": {"pml": {"inside": [[0, 0], [0.5, 1]]}},
+}
+OF_ORDER_2_IN_LEAPFROG4 = {"impedance", "layer"}  # as docs/schemes.md says
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("term", TERMS)
+def test_orders_in_time(term, scheme):
+    expected = 2 if scheme == "leapfrog4" and term in OF_ORDER_2_IN_LEAPFROG4 else SCHEMES[scheme]
+    case = square(scheme, {"time.step": 0.005, "time.end": 0.3}, **TERMS[term])
+    assert converge(case, "time", 3).order > expected - 0.25
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_manufactured_solution_with_viscosity_and_nonlinear_damping(scheme):
+    case = square(
+        scheme,
+        {"time.step": 0.002, "time.end": 0.2, "initial": None},
+        bulk={"viscosity": 0.1, "source": "-v^3"},
+        boundary={"type": "neumann", "source": "-v*abs(v)"},
+        exact={"u": "sin(2*t + 1)*(x^2 + x*y)", "manufacture": True},
+    )
+    assert solved(case).error < (1e-2 if "leap" in scheme else 1e-4)
+
+
+def random_wall(seed):
+    random = np.random.default_rng(seed)
+    values = 10 ** random.uniform(-5, 4, (8, 3)) * (random.random((8, 3)) < 0.75)
+    names = ("mass", "damping", "spring")
+    branches = [dict(zip(names, row, strict=True)) for row in values.tolist() if any(row)]
+    return {"type": "impedance", "branches": branches}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_passive_branches_never_raise_the_energy(seed):
+    case = square("gauss", {"time.step": 0.02, "time.end": 1}, boundary=random_wall(seed))
+    assert np.diff(energies(case)).max() < 1e-7
+    with Simulation(case) as simulation:
+        start, end = simulation.energy, simulation.run()
+        assert end.energy + end.state.dissipated == pytest.approx(start, rel=1e-6)
+
+
+@pytest.mark.parametrize("scheme", ["leapfrog", "leapfrog4"])
+@pytest.mark.parametrize("seed", range(8))
+def test_passive_branches_leave_the_explicit_step_alone(seed, scheme):
+    settings = {"time.step": None, "time.end": 10, "mesh.size": 0.2}
+    case = square(scheme, settings, boundary=random_wall(seed))
+    with Simulation(case) as walled, Simulation(square(scheme, settings)) as rigid:
+        assert walled.step_size > 0.96 * rigid.step_size
+    assert energies(case).max() < 1.02
+
+
+def periodic_error(scheme, cell):
+    axes = [["left", "right"], ["bottom", "top"]]
+    case = square(
+        scheme,
+        {"mesh.size": 0.125, "mesh.order": 4, "mesh.cell": cell, "time.step": 0.004},
+        boundary=[{"type": "periodic", "on": on} for on in axes],
+        exact={"u": "sin(2*pi*(x + y - sqrt(2)*t))"},
+        initial={},
+    )
+    return solved(case).error
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("scheme", "cell"), [("gauss", "triangle"), ("leapfrog4", "quadrilateral")]
+)
+def test_a_wave_crosses_periodic_faces(scheme, cell, ranks):
+    assert on_ranks(ranks, periodic_error, scheme, cell) < 0.01
+
+
+def test_faces_that_do_not_match_are_refused():
+    write_geo(SQUARE + "MeshSize{1} = 0.03; Physical Curve(7) = {2}; Physical Curve(8) = {4};")
+    case = case_of(mesh={"file": "shape.geo"}, boundary={"type": "periodic", "on": [7, 8]})
+    with pytest.raises(InputError, match="match"):
+        Simulation(case)
+
+
+def echo(scheme, ending):
+    """At a probe by the corner, over the direct wave. The pulse's wavelength is 0.5."""
+
+    def trace(side, **tables):
+        mesh = {"shape": "rectangle", "lengths": [side, side], "size": 0.125, "order": 4}
+        case = square(
+            scheme,
+            {"time.end": 4, "time.step": 0.008, "mesh.lumped": True, "mesh.cell": "quadrilateral"},
+            mesh=mesh,
+            initial={},
+            point_source={"at": [0, 0], "signal": "(1 - 79*(t - 0.7)^2)*exp(-39.5*(t - 0.7)^2)"},
+            probes={"a": [0.9, 0.8]},
+            **tables,
+        )
+        values = []
+        with Simulation(case) as simulation:
+            simulation.run([lambda s: values.append(s.probes["a"]["u"])])
+        return np.array(values)
+
+    free = trace(2.5)
+    return np.abs(trace(1.5, **ending) - free).max() / np.abs(free).max()
+
+
+@pytest.mark.parametrize(("scheme", "ranks"), [("leapfrog4", 1), ("leapfrog", 2), ("leapfrog4", 3)])
+@pytest.mark.parametrize("layer", [{"inside": [[0, 0], [1, 1]]}])
+def test_a_layer_of_one_wavelength_hardly_reflects(layer, scheme, ranks):
+    assert on_ranks(ranks, echo, scheme, {"pml": layer}) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("scheme", "cell", "order", "is_round"),
+    [
+        ("leapfrog4", "quadrilateral", 4, False),
+        ("leapfrog4", "triangle", 3, True),
+        ("leapfrog4", "triangle", 4, False),
+        ("leapfrog", "triangle", 1, False),
+    ],
+)
+def test_a_layer_is_stable_in_a_long_run(scheme, cell, order, is_round):
+    shape = {"shape": "disc", "radius": 1.5} if is_round else {"lengths": [1.5, 1.5]}
+    mesh = {"shape": "rectangle", "size": 0.07 * order, "order": order, "cell": cell} | shape
+    case = square(
+        scheme,
+        {"time.step": None, "time.end": 60, "mesh.lumped": True},
+        mesh=mesh,
+        pml={"radius": 1} if is_round else {"inside": [[0, 0], [1, 1]]},
+    )
+    values = energies(case)
+    assert values[-1] < min(1e-3, values[len(values) // 2])
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_all_terms_resume_exactly(scheme):
+    wall = {"type": "impedance", "on": "left", "absorption": {"0.5": 0.2, "1": 0.5, "2": 0.3}}
+    case = square(scheme, boundary=wall, bulk={"source": "-v^3"}, **TERMS["layer"])
+    whole = run(case, "whole").summary
+    run(case.with_settings({"time.end": 0.3}), "parts")
+    assert run(case, "parts", resume=True).summary["energy"] == pytest.approx(whole["energy"], 1e-6)
+    assert whole["walls"][0]["fit_error"] < 0.02
+    if scheme == "gauss":
+        rimwave("plot", "whole")
+        assert Path("whole/walls.png").exists()
