@@ -43,6 +43,7 @@ def current_files() -> dict[Path, str]:
     for table, field in Case.model_fields.items():
         for model in models_in(field.annotation):
             title = f"`[[{table}]]`" if table in REPEATED else f"`[{table}]`"
+            title = "`[data.NAME]`" if table == "data" else title
             if "type" in model.model_fields:
                 title += f' with `type = "{words_in(model.model_fields["type"].annotation)[0]}"`'
             lines += _section(title, model)

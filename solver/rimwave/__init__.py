@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from rimwave.schemes.state import State
     from rimwave.simulation import Simulation
     from rimwave.studies.converge import converge
+    from rimwave.studies.export import export
+    from rimwave.studies.modes import modes
+    from rimwave.studies.response import response
     from rimwave.studies.sweep import sweep
 
 __all__ = [
@@ -26,7 +29,10 @@ __all__ = [
     "State",
     "__version__",
     "converge",
+    "export",
+    "modes",
     "plot",
+    "response",
     "run",
     "sweep",
 ]
@@ -38,7 +44,10 @@ _HOMES = {
     "Simulation": "simulation",
     "State": "schemes.state",
     "converge": "studies.converge",
+    "export": "studies.export",
+    "modes": "studies.modes",
     "plot": "pictures",
+    "response": "studies.response",
     "run": "batch",
     "sweep": "studies.sweep",
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 from rimwave.case.model import Case
 from rimwave.output.checkpoint import read_checkpoint
+from rimwave.output.decay import decay_summary
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.history import HISTORY
 from rimwave.output.recorder import Recorder
@@ -83,6 +84,7 @@ def run_in(
             failure = failure or error
     try:  # with the solvers freed, as the error's quadrature takes memory too
         summary = _summary(simulation, failure, scheme, seconds, started)
+        summary["decay"] = None if failure else on_root(comm, lambda: _decay(folder))
         summary["warnings"] = comm.bcast(list(dict.fromkeys(warnings)))
         on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
     except RimwaveError as error:
@@ -112,6 +114,13 @@ def _step_until_stopped(
             observer(simulation)
         step_cost = time.monotonic() - started
         recorder.checkpoint_if_due(before, overdue)
+
+
+def _decay(folder: Folder) -> dict[str, Any] | None:
+    try:
+        return decay_summary(read_columns(folder.path / HISTORY))
+    except (OSError, ValueError, KeyError):  # a damaged table is no reason to lose the summary
+        return None
 
 
 def _summary(

@@ -1,10 +1,13 @@
 """A case with all that steps it. `Simulation` puts the public names on this."""
 
+from functools import partial
+
 import numpy as np
 
 from rimwave.case.model import Case
 from rimwave.checks import warn_of_doubts
 from rimwave.equations.problem import Problem
+from rimwave.linear.modes import state_of_mode
 from rimwave.linear.settings import SolverSettings
 from rimwave.mesh.build import build_domain, periodic_pairs
 from rimwave.output.probes import Probes
@@ -12,6 +15,7 @@ from rimwave.output.schedule import Schedule
 from rimwave.schemes import scheme_for
 from rimwave.schemes.scheme import Scheme
 from rimwave.stepping.stepper import Stepper
+from rimwave.support.arrays import Floats
 from rimwave.support.parallel import Comm
 
 
@@ -25,14 +29,22 @@ class Engine:
             domain = build_domain(case, comm)
         self.problem: Problem = Problem(case, domain)
         self.probes = Probes(self.problem, case.probes)
-        system, (u, v) = self.problem.system, self.problem.initial_values()
+        system, (u, v) = self.problem.system, initial_state(self.problem)
         system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist(), v=v)
 
         self._stops = _stops(case)
         kind = scheme or scheme_for(case.time)
         settings = SolverSettings.of(case, domain.dimension, kind.solves_per_step)
-        self.stepper = Stepper(system, kind, case.time, settings, u, v)
+        self._stepper_from = partial(Stepper, system, kind, case.time, settings)
+        self.stepper = self._stepper_from(u, v)
         warn_of_doubts(self.problem, self.stepper)
+
+    def start_again(self, u: Floats, v: Floats) -> None:
+        system = self.problem.system
+        u[system.fixed], v[system.fixed] = system.prescribed(0.0), system.prescribed(0.0, 1)
+        stepper = self._stepper_from(u, v)
+        self.stepper.close()
+        self.stepper = stepper
 
     def has_mesh_for(self, case: Case, comm: Comm) -> bool:
         own = self.problem.case.to_dict()["mesh"]
@@ -42,6 +54,14 @@ class Engine:
     def step(self) -> None:
         t = self.stepper.state.t
         self.stepper.step(stop=min(schedule.after(t) for schedule in self._stops))
+
+
+def initial_state(problem: Problem) -> tuple[Floats, Floats]:
+    u, v = problem.initial_values()
+    if near := problem.case.initial.mode_near:
+        shape, rate = state_of_mode(problem.system, near, u, v)
+        return u + shape, v + rate
+    return u, v
 
 
 def _stops(case: Case) -> list[Schedule]:

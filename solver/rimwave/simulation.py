@@ -4,7 +4,10 @@ from collections.abc import Callable, Iterable
 from types import TracebackType
 from typing import Any, Self
 
+import numpy as np
+
 from rimwave.case.model import Case
+from rimwave.elements.sampling import sample
 from rimwave.engine import Engine
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
@@ -15,6 +18,8 @@ from rimwave.support.parallel import (
     Comm,
     end_all_ranks_on_uncaught_exception,
     refuse_foreign_launcher,
+    together,
+    total,
 )
 
 type Observer = Callable[[Simulation], object]
@@ -44,6 +49,32 @@ class Simulation:
         self._engine: Engine = Engine(case, scheme, comm, engine_of(like) if like else None)
         self._problem, self._stepper = self._engine.problem, self._engine.stepper
         self.system, self.scheme = self._problem.system, self._stepper.scheme
+
+    def set_initial(self, **fields: Any) -> None:
+        """Replace u, v, w or w_t at t = 0 by values at `points`, or by a function of x, y and z."""
+        if self.steps:
+            raise InputError("set_initial must come before the first step. Make a new Simulation.")
+        vectors = [self.state.u.copy(), self.state.v.copy()]
+        for name, given in fields.items():
+            field, order = self._place_of(name)
+            with together(self.comm):
+                values = _at_nodes(name, given, self.points)
+            self._problem.overwrite(vectors[order], field, values)
+        self._engine.start_again(*vectors)
+        self._stepper = self._engine.stepper
+        self.scheme = self._stepper.scheme
+
+    def at(self, points: Any, name: str = "u") -> Floats:
+        """A field at rows of coordinates, alike on all ranks. It is NaN outside the mesh."""
+        space, places = self._problem.space, np.atleast_2d(np.asarray(points, float))
+        if places.shape[1:] != (space.domain.dimension,):
+            raise InputError(f"points: give rows of {space.domain.dimension} coordinates.")
+        nodal, values = self._nodal(name), np.full(len(places), np.nan)
+        for region in self._problem.walls if name.startswith("w") else [space.whole]:
+            samples = sample(region, places)
+            found = total(self.comm, samples.weights @ nodal[region.nodes])
+            values = np.where(samples.found, found, values)
+        return values
 
     def step(self) -> None:
         """Take one step. After a failure the state is the last good one."""
@@ -112,10 +143,14 @@ class Simulation:
         return self._problem.function(name, self._nodal(name))
 
     def _nodal(self, name: str) -> Floats:
+        field, order = self._place_of(name)
+        return self._problem.nodal(self.state.v if order else self.state.u, field)
+
+    @staticmethod
+    def _place_of(name: str) -> tuple[str, int]:
         if name not in ("u", "v", "w", "w_t"):
             raise InputError(f"there is no field {name!r}. Choose from: u, v, w, w_t.")
-        vector = self.state.u if name in ("u", "w") else self.state.v
-        return self._problem.nodal(vector, "w" if name.startswith("w") else "u")
+        return "w" if name.startswith("w") else "u", int(name in ("v", "w_t"))
 
     def close(self) -> None:
         """Free the PETSc solvers, on all ranks together. The results stay readable."""
@@ -130,6 +165,16 @@ class Simulation:
         # Any other exception may be on this rank alone, and closing would wait for the others.
         if error is None or isinstance(error, RimwaveError):
             self.close()
+
+
+def _at_nodes(name: str, given: Any, points: Floats) -> Floats:
+    values = np.asarray(given(*points.T) if callable(given) else given)
+    is_real = values.dtype.kind in "biuf"
+    if not is_real or values.shape not in ((), (len(points),)) or not np.isfinite(values).all():
+        raise InputError(
+            f"{name}: give one finite real number for each of the {len(points)} points."
+        )
+    return values + np.zeros(len(points))
 
 
 def engine_of(simulation: Simulation) -> Engine:

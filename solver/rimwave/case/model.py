@@ -10,9 +10,14 @@ from pydantic import Field, PrivateAttr, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from rimwave.case import tables
+from rimwave.case.data import read_data
 from rimwave.case.settings import apply_settings
 from rimwave.case.spelling import canonical, entry_paths
 from rimwave.case.text import read_tables
+from rimwave.formula.operations import FUNCTIONS
+from rimwave.formula.parser import SOLUTION, VARIABLES
+from rimwave.formula.sampled import Sampled
+from rimwave.formula.tokens import WORDS
 from rimwave.keys.table import Bulk, Point, Table, key
 from rimwave.keys.values import Formula, read_parameters
 from rimwave.support.errors import InputError
@@ -32,6 +37,7 @@ class Case(Table):
 
     format: int = key(CASE_FORMAT, "The version of the case format.", ge=1)
     parameters: dict[str, float | str] = key({}, "Names for numbers or formulas.")
+    data: dict[str, tables.Data] | None = key(None, "Files that formulas can call.")
     mesh: tables.Mesh
     bulk: list[Bulk] = key([{}], "The materials.", min_length=1)
     boundary: list[Annotated[Boundary, Field(discriminator="type")]] = key(
@@ -87,8 +93,10 @@ class Case(Table):
         written = canonical(written, cls)
         if not isinstance(written.get("parameters", {}), dict):
             raise InputError("parameters: expected a table. Write [parameters] above its keys.")
-        parameters = read_parameters(written.get("parameters", {}))
         try:
+            parameters = read_parameters(
+                written.get("parameters", {}), _data(written, Path(folder))
+            )
             case = cls.model_validate(written, context={"parameters": parameters})
         except ValidationError as error:
             messages = {_path(found, written): _cause(found) for found in error.errors()}
@@ -111,10 +119,26 @@ class Case(Table):
         content = self.model_dump(mode="json", exclude_none=True)
         holders = [(content["mesh"], "file"), (content["mesh"], "facet_file")]
         holders += [(wall, "table") for wall in content["boundary"]]
+        holders += [(entry, "file") for entry in content.get("data", {}).values()]
         for holder, name in holders:
             if name in holder:
                 holder[name] = str(path_to(self, holder[name]))
         return content
+
+
+class _DataOnly(Table):
+    data: dict[str, tables.Data]
+
+
+def _data(written: dict[str, Any], folder: Path) -> dict[str, Sampled]:
+    """It is read first, as the formulas need it."""
+    found = {}
+    for name, entry in _DataOnly.model_validate({"data": written.get("data", {})}).data.items():
+        taken = {*VARIABLES, *FUNCTIONS, *SOLUTION, *WORDS, *written.get("parameters", {})}
+        if name in taken or name.lower() in FUNCTIONS or not name.isidentifier():
+            raise InputError(f"data.{name}: this name is taken, or is not one word. Rename it.")
+        found[name] = read_data(f"data.{name}", _find(folder.absolute(), entry.file), entry)
+    return found
 
 
 def plain(value: Any) -> Any:
@@ -129,8 +153,11 @@ def plain(value: Any) -> Any:
 
 
 def path_to(case: Case, name: str) -> Path:
-    """Find a file that the case names, with Windows separators and letter case forgiven."""
-    path = case._origin.folder
+    return _find(case._origin.folder, name)
+
+
+def _find(path: Path, name: str) -> Path:
+    """A file that a case names, with Windows separators and letter case forgiven."""
     for step in Path(name.strip().replace("\\", "/")).parts:
         if not (path / step).exists() and path.is_dir():
             alike = [x.name for x in path.iterdir() if x.name.lower() == step.lower()]

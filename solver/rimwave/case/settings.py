@@ -10,7 +10,7 @@ from rimwave.case.tables import DIMENSION_KEYS, REPEATED
 from rimwave.case.text import parse_toml
 from rimwave.support.errors import InputError
 
-_USERS_NAMES = ("parameters", "probes", "petsc")  # tables whose keys keep their letter case
+_USERS_NAMES = ("data", "parameters", "probes", "petsc")  # tables whose keys keep their letter case
 _DISPLACES = {
     ("time", "step"): {"tolerance", "relative_to"},
     ("time", "tolerance"): {"step"},

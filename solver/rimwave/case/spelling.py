@@ -48,6 +48,12 @@ def _canonical_value(value: Any, annotation: Any, path: str) -> Any:
             canonical(entry, _model_of(entry, models, where), where)
             for entry, where in zip(entries, paths, strict=True)
         ]
+    if models and any(get_origin(x) is dict for x in _parts(annotation)):
+        if not isinstance(value, Mapping):
+            raise InputError(
+                f"{path}: expected tables. Write [{path}.NAME] above the keys of each."
+            )
+        return {name: canonical(x, models[0], f"{path}.{name}") for name, x in value.items()}
     if models:
         return canonical(value, models[0], path)
     return _word(value, words, path) if words else value

@@ -1,8 +1,9 @@
 """The tables of a case file. The JSON Schema and the manual's list of keys come from here."""
 
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import (
+    Field,
     model_validator,
 )
 
@@ -104,6 +105,15 @@ class Pml(Table):
         return self
 
 
+class Data(Table):
+    """A file as a function for any formula: a signal in time, or a field on a grid."""
+
+    file: str = key(..., "WAV, `.npy`, or a table of coordinates and then the value.")
+    origin: list[float] | None = key(None, "Of a `.npy` grid, indexed [x, y, z]. Default: 0.")
+    spacing: list[Annotated[float, Field(gt=0)]] | None = key(None, "Of a `.npy` grid.")
+    channel: int | None = key(None, "Of a WAV file with several, from 1.", ge=1)
+
+
 class Initial(Table):
     """The state at t = 0. What is left out comes from [exact], or is 0."""
 
@@ -111,6 +121,9 @@ class Initial(Table):
     v: OfSpace | None = key(None, "Velocity u_t.")
     w: OfSpace | None = key(None, "Displacement of the acoustic walls.")
     w_t: OfSpace | None = key(None, "Velocity of the acoustic walls.")
+    mode_near: Positive | None = key(
+        None, "Add the mode nearest to this angular frequency, with 1 as its largest u."
+    )
 
 
 class Exact(Table):
@@ -168,6 +181,9 @@ class Output(Table):
     )
     checkpoint_every: Positive | None = key(None, "Time between checkpoints.")
     checkpoint_seconds: Positive = key(600.0, "Most wall-clock seconds between checkpoints.")
+    probe_velocities: bool | None = key(
+        None, "Also v and w_t in probes.csv. Some schemes need a solve a step for them."
+    )
 
 
 class Solver(Table):

@@ -1,14 +1,16 @@
 """The commands."""
 
 import json
+import shutil
 import sys
+import textwrap
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from rimwave.cli import display
+from rimwave.cli import answers, display
 from rimwave.cli.job import is_first_process, parallel_job, reported, say
 from rimwave.cli.options import (
     CaseFile,
@@ -159,18 +161,30 @@ def sweep(
             raise ComputationError(f"{failed} of {len(statuses)} runs failed. sweep.csv says why.")
 
 
+for command in (answers.modes, answers.response, answers.export):
+    app.command()(command)
+
+
 @app.command()
 def plot(
     folder: Annotated[Path, Argument(metavar="DIR", help="The results.", show_default=False)],
     format: Annotated[str, Option(metavar="png|pdf|svg", help="Of the still pictures.")] = "png",
     animation: Annotated[bool, Option(help="Also make animation.gif.")] = True,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DIR", help="Default: beside the results.")
+    ] = None,
+    own_scales: Annotated[
+        bool, Option("--own-scales", help="Give each snapshot a colour scale of its own.")
+    ] = False,
 ) -> None:
     """Draw pictures of a finished or running run, or of a study."""
     with reported():
         from rimwave import pictures
 
         if is_first_process():
-            paths = pictures.plot(folder, format=format, animation=animation)
+            paths = pictures.plot(
+                folder, format=format, animation=animation, output=output, own_scales=own_scales
+            )
             say("\n".join(map(str, paths)) or "There is nothing to draw yet.")
 
 
@@ -204,7 +218,14 @@ def init(
     with reported():
         if name is None:
             for listed, text in cases.items():
-                say(f"{listed:<20}{text.splitlines()[0].lstrip('# ')}")
+                line = f"{listed:<20}{text.splitlines()[0].lstrip('# ')}"
+                say(
+                    textwrap.fill(
+                        line,
+                        max(shutil.get_terminal_size().columns, 50),
+                        subsequent_indent=" " * 20,
+                    )
+                )
             return
         name = name.lower().removesuffix(".toml")
         if name not in cases:

@@ -77,11 +77,22 @@ def show_summary(summary: dict[str, Any]) -> None:
     if summary["error"] is not None:
         say(f"  error   {summary['error']:.4e}")
     say(f"  energy  {summary['energy']:.8g}")
+    if (decay := summary["decay"]) and (law := decay["law"]):
+        shape = ("exp(-{:.4g} t)" if law == "exponential" else "t^-{:.4g}").format(
+            decay[f"{law}_rate"]
+        )
+        say("  decay   like {} from t = {:.4g} to {:.4g}".format(shape, *decay["window"]))
     for wall in (x for x in summary["walls"] if "fit_error" in x):
         count, error = len(wall["branches"]), wall["fit_error"]
         say(f"  wall {wall['on'] or '(the rest)'}: {count} branches, fitted within {error:.2g}")
     for name, values in summary["probes"].items():
         say(f"  {name}: " + ", ".join(f"{field} = {value:.6g}" for field, value in values.items()))
+
+
+def show_table(rows: list[dict[str, Any]], digits: int) -> None:
+    for cells in [*map(list, rows[:1]), *(row.values() for row in rows)]:
+        texts = [f"{x:.{digits}g}" if isinstance(x, float) else str(x or "-") for x in cells]
+        say(" ".join(text.rjust(digits + 7) for text in texts))
 
 
 def show_level(level: "Level") -> None:

@@ -168,6 +168,15 @@ class Problem:
                 local[field.places] = nodal[name][field.nodes]
         return local[self.layout.owned]
 
+    def overwrite(self, vector: Floats, name: str, own_values: Floats) -> None:
+        """One field of a vector, by values at this rank's own nodes."""
+        if name not in self.layout.fields:
+            raise InputError(f"{name} needs an acoustic boundary. Add one, or leave it out.")
+        nodal = np.zeros(self.space.whole.size)
+        nodal[: self.space.owned] = own_values
+        chosen = self.layout.belonging_to([name])
+        vector[chosen] = self.vector(**{name: nodal})[chosen]
+
     def function(self, name: str, nodal_values: Floats) -> Any:
         function = dolfinx.fem.Function(self.space.whole.function_space, name=name)
         function.x.array[:] = nodal_values

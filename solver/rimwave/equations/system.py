@@ -94,6 +94,15 @@ class System:
         local = self.layout.with_ghosts(u) if self.sources else u
         return total_of(self.layout, [term.at(t, local) for term in self._loads])
 
+    @cached_property
+    def has_source_potential(self) -> bool:
+        return bool(self.sources) and all(source.is_conservative for source in self.sources)
+
+    def source_potential(self, u: Floats) -> float:
+        """The integral of −∫₀ᵘ f, which is the work that the sources in u alone would give back."""
+        local = self.layout.with_ghosts(u)
+        return float(total(self.comm, [sum(x.share_of_potential(local) for x in self.sources)])[0])
+
     def load_jacobian(self, t: float, u: Floats) -> Operator:
         """The derivative of F with respect to u."""
         local = self.layout.with_ghosts(u)

@@ -121,6 +121,19 @@ class NodalSource:
     def has_steady_slope(self) -> bool:
         return not any("t" in slope.variables for slope in self._slopes.values())
 
+    @property
+    def is_conservative(self) -> bool:
+        return "t" not in self.source.variables and self._fields.keys() <= self._own
+
+    def share_of_potential(self, local: Floats) -> float:
+        ((name, values),) = self.arguments(local).items()
+        points, weights = np.polynomial.legendre.leggauss(8)
+        mean = sum(
+            weight / 2 * self.source(t=0.0, **{name: (1 + point) / 2 * values})
+            for point, weight in zip(points, weights, strict=True)
+        )
+        return -float(self.mass.product(values * mean).sum())
+
     def arguments(self, local: Floats, local_v: Floats | None = None) -> dict[str, Floats]:
         return {
             name: (local_v if name in VELOCITIES and local_v is not None else local)[places]
@@ -189,6 +202,7 @@ class CellTable:
     def __init__(self, space: Space, layout: Layout) -> None:
         self._layout, self._nodes = layout, space.whole.cell_unknowns
         self.width: int = self._nodes.shape[1]  # nodes in a cell
+        self.dimension: int = space.domain.dimension
 
     def peaks(self, vector: Floats) -> Floats:
         """The largest of a vector's u in each of this rank's cells."""

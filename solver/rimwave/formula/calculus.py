@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from rimwave.formula.expression import ONE, ZERO, Expression, call, fold, number
+from rimwave.formula.operations import OPERATIONS
 
 _MOST_PRODUCTS = 32
 
@@ -49,9 +50,9 @@ def derivative(root: Expression, name: str) -> Expression:
             return ONE
         if node.operation == "where":  # select, since the other branch may not be finite
             return call("where", node.operands[0], *inner[1:])
-        if node.operation not in _PARTIALS:
+        if not (partials := _PARTIALS.get(node.operation, OPERATIONS[node.operation].partials)):
             return ZERO
-        outer = _PARTIALS[node.operation](*node.operands)
+        outer = partials(*node.operands)
         return sum((a * b for a, b in zip(outer, inner, strict=True) if b is not ZERO), ZERO)
 
     return fold(root, chain_rule)

@@ -25,6 +25,9 @@ def enclosures(root: Expression, variables: Mapping[str, Bounds]) -> dict[Expres
             if all(low is high for low, high in operands):
                 found[node] = (evaluate(*(low for low, _ in operands)),) * 2
                 continue
+            if bounds := OPERATIONS[node.operation].bounds:
+                found[node] = bounds(*operands)
+                continue
             is_square = node.operation == "*" and node.operands[0] is node.operands[1]
             rule = _through_zero if is_square else _RULES.get(node.operation, _monotone)
             found[node] = rule(evaluate, *operands)

@@ -9,6 +9,8 @@ import numpy as np
 class Operation(NamedTuple):
     arity: int
     evaluate: Callable[..., Any]
+    partials: Callable[..., Any] | None = None  # only a user's data bring these two along
+    bounds: Callable[..., Any] | None = None
 
 
 def _power(base: Any, exponent: Any) -> Any:

@@ -5,8 +5,11 @@ from collections.abc import Mapping
 
 from rimwave.formula.expression import Expression, call, nodes, number, variable
 from rimwave.formula.operations import FUNCTIONS
+from rimwave.formula.sampled import Sampled
 from rimwave.formula.tokens import FormulaError, Token, tokenize
 from rimwave.support.errors import suggest
+
+type Names = Mapping[str, Expression | Sampled]  # a user's parameters and data
 
 MAX_NESTING = 100
 MAX_OPERATIONS = 20_000
@@ -52,7 +55,7 @@ def find_name(name: str, parameters: Mapping[str, object]) -> str | None:
     return alike[0] if len(alike) == 1 else None
 
 
-def parse(formula: str, parameters: Mapping[str, Expression] | None = None) -> Expression:
+def parse(formula: str, parameters: Names | None = None) -> Expression:
     parser = _Parser(tokenize(formula), parameters or {})
     expression = parser.expression()
     parser.expect("")
@@ -70,11 +73,12 @@ def parse(formula: str, parameters: Mapping[str, Expression] | None = None) -> E
 class _Parser:
     """Precedence climbing: each call reads the operators that bind tighter than its caller's."""
 
-    def __init__(self, tokens: list[Token], parameters: Mapping[str, Expression]) -> None:
+    def __init__(self, tokens: list[Token], parameters: Names) -> None:
         self._tokens = tokens
         self._position = 0
         self._depth = 0
-        self._parameters = parameters
+        self._parameters = {n: x for n, x in parameters.items() if isinstance(x, Expression)}
+        self._data = {n: x for n, x in parameters.items() if isinstance(x, Sampled)}
 
     @property
     def _next(self) -> Token:
@@ -133,6 +137,9 @@ class _Parser:
         return operand if text == "+" else call("negate" if text == "-" else text, operand)
 
     def _named(self, name: str) -> Expression:
+        own = find_name(name, self._data)
+        if own in self._data and (self._next.text == "(" or not find_name(name, self._parameters)):
+            return self._data[own].of(*self._arguments(name, len(self._data[own].axes)))
         function = _FUNCTION_SYNONYMS.get(name.lower(), name.lower())
         is_function = function in FUNCTIONS or function == "^"
         if is_function and self._next.text == "(":
@@ -147,24 +154,31 @@ class _Parser:
         if is_function:
             raise FormulaError(f"'{name}' is a function. Write {function}(...)")
         if self._next.text == "(":
-            raise FormulaError(f"there is no function '{name}'. {suggest(name, FUNCTIONS)}")
+            raise FormulaError(
+                f"there is no function '{name}'. {suggest(name, [*FUNCTIONS, *self._data])}"
+            )
         raise FormulaError(
             f"the name '{name}' is not known. {suggest(name, names)} "
             "Define your own under [parameters]"
         )
 
-    def _call(self, function: str) -> Expression:
+    def _arguments(self, function: str, arity: int) -> list[Expression]:
+        if self._next.text != "(":
+            raise FormulaError(f"'{function}' is a function. Write {function}(...)")
         arguments: list[Expression] = []
         while not arguments or self._next.text == ",":
             self._take()
             arguments.append(self.expression())
         self.expect(")")
-        arity = 2 if function == "^" else FUNCTIONS[function].arity
         if len(arguments) != arity:
             raise FormulaError(
                 f"{function} takes {arity} argument(s), not {len(arguments)}. "
                 "If a comma is meant as a decimal mark, write a point"
             )
+        return arguments
+
+    def _call(self, function: str) -> Expression:
+        arguments = self._arguments(function, 2 if function == "^" else FUNCTIONS[function].arity)
         if function.startswith("bessel") and arguments[0].variables:
             raise FormulaError(f"the order in {function}(order, x) must be a number")
         return call(function, *arguments)

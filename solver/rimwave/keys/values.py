@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from rimwave.formula.expression import Expression, number
-from rimwave.formula.parser import VARIABLES, find_name, parse
+from rimwave.formula.parser import VARIABLES, Names, find_name, parse
 from rimwave.formula.tokens import WORDS, FormulaError, Token, tokenize
 from rimwave.support.errors import InputError
 
@@ -32,7 +32,7 @@ class Formula:
     key: str = field(default="", compare=False)
 
 
-def _read(source: Any, parameters: Mapping[str, Expression]) -> Expression:
+def _read(source: Any, parameters: Names) -> Expression:
     if isinstance(source, str):
         try:
             return parse(source, parameters)
@@ -46,7 +46,7 @@ def _read(source: Any, parameters: Mapping[str, Expression]) -> Expression:
     return number(source)
 
 
-def read_parameters(sources: Mapping[str, Any]) -> dict[str, Expression]:
+def read_parameters(sources: Mapping[str, Any], data: Names | None = None) -> Names:
     """Parse [parameters], in which any entry may use any other."""
     sources = {unicodedata.normalize("NFKC", name): source for name, source in sources.items()}
     parameters: dict[str, Expression] = {}
@@ -62,14 +62,14 @@ def read_parameters(sources: Mapping[str, Any]) -> dict[str, Expression]:
             uses[name] = {find_name(used, sources) for used in names} & sources.keys()
         for used in TopologicalSorter(uses).static_order():
             name = str(used)
-            known = dict.fromkeys(sources, number(math.nan)) | parameters
+            known = {**(data or {}), **dict.fromkeys(sources, number(math.nan)), **parameters}
             parameters[name] = _read(sources[name], known)
     except CycleError as error:
         circle = " -> ".join(error.args[1])
         raise InputError(f"parameters: {circle} is a circle. Give one of them a value.") from None
     except FormulaError as error:
         raise InputError(f"parameters.{name}: {str(error).rstrip('.')}.") from None
-    return parameters
+    return {**(data or {}), **parameters}
 
 
 def _formula_in(allowed: Sequence[str], source: Any, info: ValidationInfo) -> Formula:

@@ -19,7 +19,11 @@ def empty_matrix(layout: Layout) -> Any:
 
 
 def assemble(matrix: Any, operator: Operator, fixed: Indices) -> None:
-    """Fill a matrix anew. In the rows and columns `fixed` only the diagonal is kept."""
+    fill(matrix, own_rows(operator, fixed))
+
+
+def own_rows(operator: Operator, fixed: Indices) -> Any:
+    """With global columns. In the rows and columns `fixed` only the diagonal is kept."""
     layout = operator.layout
     marks = np.zeros(layout.size)
     marks[fixed] = 1
@@ -37,6 +41,10 @@ def assemble(matrix: Any, operator: Operator, fixed: Indices) -> None:
     own, ghosts = local[layout.owned], layout.halo.ghosts
     if not layout.halo.is_empty:
         own = own + _at_owners(layout, numbers[ghosts], local[ghosts].tocoo())
+    return own
+
+
+def fill(matrix: Any, own: Any) -> None:
     own.eliminate_zeros()
     own.sort_indices()
     matrix.setPreallocationCSR(

@@ -13,7 +13,7 @@ from rimwave.output.gather import Gatherer
 from rimwave.output.schedule import Schedule
 from rimwave.output.vtu import pvd_text, read_pvd, write_vtu
 from rimwave.schemes.state import State
-from rimwave.support.arrays import Indices
+from rimwave.support.arrays import Floats, Indices
 from rimwave.support.parallel import on_root
 
 INDEX = "fields.pvd"
@@ -44,7 +44,7 @@ class Fields:
         else:
             due = self._schedule.passed(before, state.t)
         if due or (at_an_end and self._settings.fields_every):
-            self.write(state)
+            self.write(state.t, state.u, state.v)
 
     @cached_property
     def _drawing(self) -> Drawing:
@@ -59,16 +59,16 @@ class Fields:
         )
         return (KINETIC * kinetic + ACOUSTIC * acoustic).astype(np.uint8)
 
-    def write(self, state: State) -> None:
+    def write(self, t: float, u: Floats, v: Floats) -> None:
         space, drawing = self._problem.space, self._drawing
-        if self._written and self._written[-1][0] >= state.t:
+        if self._written and self._written[-1][0] >= t:
             return
-        nodal, marks = self._problem.nodal_fields(state.u, state.v), self._marks
+        nodal, marks = self._problem.nodal_fields(u, v), self._marks
         fields = {name: drawing.values(values) for name, values in nodal.items()}
         for name in fields.keys() & {"w", "w_t"}:
             fields[name] *= (marks & ACOUSTIC) > 0
         mesh, file_name = drawing.mesh, f"fields/{self.count:06d}.vtu"
-        self._written.append((state.t, file_name))
+        self._written.append((t, file_name))
         self.count += 1
 
         def write_files() -> None:

@@ -1,5 +1,6 @@
 """The time series of a run: history.csv, and probes.csv with a row for every step."""
 
+import csv
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -7,14 +8,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rimwave.equations.problem import RATE_OF
+from rimwave.equations.problem import RATE_OF, Problem
 from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.output.tables import csv_line
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import Comm, on_root, total
+from rimwave.support.parallel import on_root, total
 
 HISTORY, TRACES = "history.csv", "probes.csv"
 
@@ -26,7 +27,7 @@ class _Series:
 
     def __init__(self, folder: Folder, name: str, columns: list[str]) -> None:
         self._folder, self._name = folder, name
-        self._header = csv_line(["t", *columns])
+        self._header, self._width = csv_line(["t", *columns]), 1 + len(columns)
 
     def open(self, keep_until: float) -> Floats:
         """Drop the rows that a killed run wrote after its checkpoint. Returns the others' times."""
@@ -35,6 +36,8 @@ class _Series:
             file.seek(0)
             header = file.readline()
             length = len(header) if keep_until >= 0 and header.endswith(b"\n") else 0
+            if length:  # a resumed table keeps its columns, of which the optional ones are last
+                self._width = len(next(csv.reader([header.decode(errors="replace")])))
             for line in file if length else []:
                 if not line.endswith(b"\n") or b"\0" in line or not _time_of(line) <= keep_until:
                     break
@@ -46,7 +49,8 @@ class _Series:
 
     def append(self, rows: Rows, to_disk: bool) -> None:
         with reporting_failure(self._path), self._path.open("a", encoding="utf-8") as file:
-            file.write("".join(",".join(map(repr, row)) + "\n" for row in rows))
+            cut = ((row + [math.nan] * self._width)[: self._width] for row in rows)
+            file.write("".join(",".join(map(repr, row)) + "\n" for row in cut))
             file.flush()
             if to_disk:
                 os.fsync(file.fileno())
@@ -76,9 +80,16 @@ class History:
     """The energy and v cost a solve, so they are sampled. u and w at the probes cost nothing."""
 
     def __init__(
-        self, comm: Comm, folder: Folder, probes: Probes, every: float | None, keep_until: float
+        self,
+        problem: Problem,
+        folder: Folder,
+        probes: Probes,
+        every: float | None,
+        keep_until: float,
     ) -> None:
-        self._comm, self._probes = comm, probes
+        self._comm = comm = problem.space.comm
+        self._system, self._probes = problem.system, probes
+        self._with_rates = bool(problem.case.output.probe_velocities)
         self._schedule = Schedule(every) if every else None
         self._last_row = keep_until
         self._times: list[float] = []  # of the steps that are not yet written
@@ -86,8 +97,9 @@ class History:
         names = [f"{name}.{field}" for name, field in probes.columns]
         rates = [f"{name}.{RATE_OF[field]}" for name, field in probes.columns]
         columns = [column for pair in zip(names, rates, strict=True) for column in pair]
+        columns += ["potential"] * self._system.has_source_potential
         self._history = _Series(folder, HISTORY, ["energy", "dissipated", "work", *columns])
-        self._traces = _Series(folder, TRACES, names)
+        self._traces = _Series(folder, TRACES, names + rates * self._with_rates)
         self._tables = [self._history, self._traces] if names else [self._history]
         kept = on_root(
             comm, lambda: [_Kept.of(x.open(keep_until), keep_until) for x in self._tables]
@@ -101,7 +113,8 @@ class History:
     def record(self, state: State, before: float, always: bool) -> None:
         """Note a step from the time `before`."""
         self._times.append(state.t)
-        self._shares.append(self._probes.share(state.u))
+        rates = self._probes.share(state.rough_v) if self._with_rates else []
+        self._shares.append(self._probes.share(state.u) + rates)
         if always or not self._schedule or self._schedule.passed(before, state.t):
             self.add_row(state)
         elif len(self._times) >= 1000:
@@ -113,6 +126,8 @@ class History:
             probes = self._probes.values(state.u, state.rough_v).values()
             rows = [[state.t, state.energy, state.dissipated, state.work]]
             rows[0] += [value for probe in probes for value in probe.values()]
+            if self._system.has_source_potential:
+                rows[0].append(self._system.source_potential(state.u))
             self._last_row, self.rows = state.t, self.rows + 1
         self.flush(rows=rows)
 

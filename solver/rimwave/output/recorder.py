@@ -47,7 +47,7 @@ class Recorder:
 
         keep_until = stepper.state.t if stored else -1.0
         spacing = _row_spacing(case, stepper.step_size)
-        self._history = History(comm, folder, probes, spacing, keep_until)
+        self._history = History(problem, folder, probes, spacing, keep_until)
         self._fields = Fields(problem, gatherer, folder, keep_until)
         self._is_due = False
         self._checkpoint_times = Schedule(case.output.checkpoint_every)
@@ -102,7 +102,8 @@ class Recorder:
         if failure:
             self._history.add_row(self._stepper.state)
             if self._settings.fields_every or self._settings.fields_at:
-                self._fields.write(self._stepper.state)
+                state = self._stepper.state
+                self._fields.write(state.t, state.u, state.v)
         self._checkpoint()
 
     def _checkpoint(self) -> None:

@@ -7,13 +7,14 @@ from xml.etree.ElementTree import ParseError
 from matplotlib.figure import Figure
 
 from rimwave.output.fields import INDEX
-from rimwave.output.folder import Folder
+from rimwave.output.folder import Folder, reporting_failure
 from rimwave.output.history import HISTORY, TRACES
 from rimwave.output.summary import read_summary
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd
 from rimwave.pictures.series import energy_figure, probe_figure
 from rimwave.pictures.snapshots import Film
+from rimwave.pictures.spectra import modes_figure, response_figure
 from rimwave.pictures.studies import convergence_figure, sweep_figure
 from rimwave.pictures.style import paper_style
 from rimwave.pictures.walls import walls_figure
@@ -22,36 +23,52 @@ from rimwave.support.errors import InputError, suggest
 _FORMATS = ("png", "pdf", "svg")
 
 
-def plot(folder: str | Path, *, format: str = "png", animation: bool = True) -> list[Path]:
-    """Draw what a folder of results allows, into that folder. Call it on one rank only."""
+def plot(
+    folder: str | Path,
+    *,
+    format: str = "png",
+    animation: bool = True,
+    output: str | Path | None = None,
+    own_scales: bool = False,
+) -> list[Path]:
+    """Draw what a folder of results allows, there or in `output`. Call it on one rank only."""
     results, format = Folder(Path(folder)), format.lower()
     if format not in _FORMATS:
         raise InputError(f"--format {format} is unknown. {suggest(format, _FORMATS)}")
-    if results.kind not in ("run", "study", "sweep"):
+    if results.kind not in ("run", "study", "sweep", "modes"):
         raise InputError(
-            f"{folder} holds no results. Give the folder that run, converge or sweep wrote."
+            f"{folder} holds no results. Give the folder that run, converge, sweep or modes wrote."
         )
-    names = []
+    names, target = [], Folder(Path(output)) if output else results
+    if not target.kind:
+        with reporting_failure(target.path):
+            target.path.mkdir(parents=True, exist_ok=True)
+        target.start_afresh("pictures")
     try:
         with paper_style():
-            for name, figure in _figures(results.path):
+            for name, figure in _figures(results.path, own_scales):
                 names.append(f"{name}.{format}")
-                with results.replacing(names[-1]) as file:
+                with target.replacing(names[-1]) as file:
                     figure.savefig(file, format=format)
             snapshots = read_pvd(results.path / INDEX)
-            if animation and len(snapshots) > 1:
+            if animation and len(snapshots) > 1 and results.kind == "run":
                 names.append("animation.gif")
-                with results.replacing(names[-1]) as file:
+                with target.replacing(names[-1]) as file:
                     Film(results.path, snapshots).animate(file)
     except (OSError, ParseError, KeyError, ValueError) as error:
         raise InputError(
             f"a file in {folder} is missing or damaged ({error}). Restore it, or run again."
         ) from None
-    return [results.path / name for name in names]
+    return [target.path / name for name in names]
 
 
-def _figures(path: Path) -> Iterator[tuple[str, Figure]]:
-    for name, draw in (("convergence", convergence_figure), ("sweep", sweep_figure)):
+def _figures(path: Path, own_scales: bool) -> Iterator[tuple[str, Figure]]:
+    for name, draw in (
+        ("convergence", convergence_figure),
+        ("sweep", sweep_figure),
+        ("modes", modes_figure),
+        ("response", response_figure),
+    ):
         if (path / f"{name}.csv").exists():
             yield name, draw(path / f"{name}.csv")
     for name, table, chart in (
@@ -62,5 +79,11 @@ def _figures(path: Path) -> Iterator[tuple[str, Figure]]:
             yield name, chart(columns)
     if walls := [wall for wall in read_summary(path).get("walls", []) if "data" in wall]:
         yield "walls", walls_figure(walls)
-    if snapshots := read_pvd(path / INDEX):
-        yield from Film(path, snapshots).figures()
+    snapshots = read_pvd(path / INDEX)
+    if snapshots and (path / "modes.csv").exists():
+        omegas = read_columns(path / "modes.csv")["omega"]
+        titles = {k: f"mode {k}, $\\omega$ = {x:.5g}" for k, x in enumerate(omegas, 1)}
+        for name, figure in Film(path, snapshots[:6], titles).figures(own_scales):
+            yield name.replace("snapshots", "shapes"), figure
+    elif snapshots:
+        yield from Film(path, snapshots).figures(own_scales)

@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from rimwave.output.decay import Decay, decay_of, whole_energy
 from rimwave.pictures.style import as_text, legend_of, panels
 from rimwave.support.arrays import Floats
 
@@ -20,28 +21,26 @@ def energy_figure(history: dict[str, Floats]) -> Figure:
     figure.legend(*legend_of(budget), loc="outside upper center", ncols=4)
     # The silence before a source sets in would take up most of a logarithmic axis.
     begun = np.maximum.accumulate(energy) > 1e-2 * energy.max()
+    decay, energy = decay_of(history), whole_energy(history)
     shown = (t > 0) & (energy > 0) & begun
     for axes, power_law in ((semilog, False), (loglog, True)):
-        axes.set(xlabel="$t$", ylabel="energy")
+        axes.set(xlabel="$t$", ylabel="energy" + " + potential" * ("potential" in history))
         if shown.sum() > 1:
-            _draw_decay(axes, t[shown], energy[shown], power_law)
+            _draw_decay(axes, t[shown], energy[shown], decay, power_law)
     return figure
 
 
-def decay_rate(t: Floats, energy: Floats, power_law: bool) -> tuple[float, Floats, Floats]:
-    """The a of exp(a t), or of t^a, over the second half of the run, and the fitted curve."""
-    late = t >= min(t[-1] / 2, t[-2])
-    x = np.log(t[late]) if power_law else t[late]
-    slope, level = np.polyfit(x - x.mean(), np.log(energy[late]), 1)
-    return float(slope), t[late], np.exp(level + slope * (x - x.mean()))
-
-
-def _draw_decay(axes: Axes, t: Floats, energy: Floats, power_law: bool) -> None:
-    rate, times, fitted = decay_rate(t, energy, power_law)
-    number = np.format_float_positional(round(rate, 6), 3, fractional=False, trim="-")
-    law = f"t^{{{number}}}" if power_law else f"e^{{{number}\\,t}}"
+def _draw_decay(
+    axes: Axes, t: Floats, energy: Floats, decay: Decay | None, power_law: bool
+) -> None:
     axes.plot(t, energy)
-    axes.plot(times, fitted, "k--", label=f"fit $\\propto {law}$")
+    if decay:
+        fit = decay.power if power_law else decay.exponential
+        number = np.format_float_positional(-fit.rate, 3, fractional=False, trim="-")
+        law = f"t^{{{number}}}" if power_law else f"e^{{{number}\\,t}}"
+        is_best = decay.law == ("power" if power_law else "exponential")
+        axes.plot(decay.times, fit.curve, "k--", label="best " * is_best + f"fit $\\propto {law}$")
+        axes.legend()
     axes.set(xscale="log" if power_law else "linear", yscale="log")
     if energy.max() < 1.2 * energy.min():  # or rounding would fill the picture
         axes.set(ylim=(energy.min() / 1.2, energy.max() * 1.2))
@@ -52,7 +51,6 @@ def _draw_decay(axes: Axes, t: Floats, energy: Floats, power_law: bool) -> None:
     if power_law and t[-1] < 30 * t[0]:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
-    axes.legend()
 
 
 def spectrum(t: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -69,16 +67,18 @@ def probe_figure(traces: dict[str, Floats]) -> Figure:
     fields = [field for field in "uw" if any(name.endswith(f".{field}") for name in traces)]
     figure, axes = panels(len(fields), 2, height=2.6 * len(fields))
     for field, in_time, in_frequency in zip(fields, axes[::2], axes[1::2], strict=True):
-        highest = 0.0
+        highest, top = 0.0, -300.0
         for name in (name for name in traces if name.endswith(f".{field}")):
             in_time.plot(t, traces[name], label=as_text(name[:-2]), linewidth=1)
             if len(t) > 2:
                 frequencies, amplitudes = spectrum(t, traces[name])
-                in_frequency.plot(frequencies, amplitudes, linewidth=1)
-                audible = frequencies[amplitudes >= 0.01 * amplitudes.max()]
+                levels = 20 * np.log10(amplitudes + 1e-300)
+                in_frequency.plot(frequencies, levels, linewidth=1)
+                top = max(top, levels.max())
+                audible = frequencies[amplitudes >= 1e-3 * amplitudes.max()]
                 highest = float(audible.max(initial=highest))
         in_time.set(xlabel="$t$", ylabel=f"${field}$")
-        in_frequency.set(xlabel="frequency", ylabel=f"amplitude of ${field}$")
-        in_frequency.set(xlim=(0, 1.1 * highest or None), ylim=(0, None))
+        in_frequency.set(xlabel="frequency", ylabel=f"amplitude of ${field}$, dB")
+        in_frequency.set(xlim=(0, 1.1 * highest or None), ylim=(top - 80, top + 5))
         in_frequency.legend(*legend_of(in_time))
     return figure

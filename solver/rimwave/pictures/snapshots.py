@@ -48,7 +48,10 @@ def _typeset(number: float) -> str:
 
 
 class Film:
-    def __init__(self, folder: Path, snapshots: list[tuple[float, str]]) -> None:
+    def __init__(
+        self, folder: Path, snapshots: list[tuple[float, str]], titles: dict[Any, str] | None = None
+    ) -> None:
+        self._titles = titles or {}
         self._folder, self._snapshots = folder, snapshots
         self._mesh, first = read_vtu(folder / snapshots[0][1])
         mesh = self._mesh
@@ -82,12 +85,15 @@ class Film:
             reach = [np.abs(frame[name][nodes]).max() for _, frame in self._frames(most)]
             self._swings[name] = _SWING * self._width / _largest(np.array(reach))
 
-    def figures(self) -> Iterator[tuple[str, Figure]]:
+    def figures(self, own_scales: bool) -> Iterator[tuple[str, Figure]]:
         self._scale_motion(_MOST_PANELS)
-        yield "snapshots", self._sheet(self._draw_plane, "u", self._values_in_plane)
+        yield "snapshots", self._sheet(self._draw_plane, "u", self._values_in_plane, own_scales)
         if not self._is_flat:
             draw, name = self._draw_surface, self._on_surface
-            yield "surface", self._sheet(draw, name, self._values_on_surface, projection="3d")
+            yield (
+                "surface",
+                self._sheet(draw, name, self._values_on_surface, own_scales, projection="3d"),
+            )
 
     def _values_in_plane(self, frame: Frame) -> Floats:
         return self._plane(frame)[..., -1]
@@ -96,21 +102,32 @@ class Film:
         return frame[self._on_surface][self._surface.members]
 
     def _sheet(
-        self, draw: View, name: str, values: Callable[[Frame], Floats], **kind: str
+        self,
+        draw: View,
+        name: str,
+        values: Callable[[Frame], Floats],
+        own_scales: bool,
+        **kind: str,
     ) -> Figure:
         frames = list(self._frames(_MOST_PANELS))
         aspect = 1.0 if kind else self._aspect
         columns = min(len(frames), 2 if len(frames) == 4 or aspect < 0.6 else 3)
         rows, width = math.ceil(len(frames) / columns), PAGE_WIDTH * min(1, columns / 2)
-        height = rows * (0.73 * width / columns * aspect + 0.3) + 0.25
+        height = rows * ((0.62 if own_scales else 0.76) * width / columns * aspect + 0.5) + 0.4
         figure, axes = panels(rows, columns, height, width, **kind)
-        for panel in axes:
+        for panel in axes if kind else axes[len(frames) :]:
             panel.set_axis_off()
-        for panel, (t, frame) in zip(axes, frames, strict=False):
-            limit = _largest(values(frame))
-            draw(panel, frame, limit)
-            panel.set_title(f"$t$ = {t:.6g}")
-            _colour_bar(figure, panel, name, limit)
+        limits = [_largest(values(frame)) for _, frame in frames]
+        shared = _largest(np.array([np.abs(values(x)).max(initial=0) for _, x in frames]))
+        for panel, (t, frame), limit in zip(axes, frames, limits, strict=False):
+            draw(panel, frame, limit if own_scales else shared)
+            panel.set_title(self._titles.get(t, f"$t$ = {t:.6g}"))
+            if own_scales:
+                _colour_bar(figure, panel, name, limit)
+            if not kind:
+                panel.label_outer()
+        if not own_scales:
+            _colour_bar(figure, axes, name, shared)
         figure.supxlabel("" if kind else self._caption(), fontsize=9)
         return figure
 
@@ -124,9 +141,12 @@ class Film:
         return self._width * (1.1 * _SWING if self._moving and self._is_flat else 0.01)
 
     def _caption(self) -> str:
-        return self._view() + " Beyond the dashed line: the absorbing layer." * (
-            "pml" in self._case
-        )
+        legend = {
+            "point_source": r"$\star$ source.",
+            "probes": r"$\circ$ probe.",
+            "pml": "Dashed: the layer begins.",
+        }
+        return " ".join([self._view(), *(x for key, x in legend.items() if self._case.get(key))])
 
     def _view(self) -> str:
         if not self._is_flat:
@@ -163,7 +183,19 @@ class Film:
             axes.add_collection(LineCollection(moved, colors="k", linewidths=1.2, capstyle="round"))
         self._mark_layer(axes)
         limits = np.column_stack([self._low - self._margin, self._high + self._margin])
-        axes.set(xlim=limits[0], ylim=limits[1], aspect="equal")
+        axes.set(xlim=limits[0], ylim=limits[1], aspect="equal", xlabel="$x$", ylabel="$y$")
+        axes.tick_params(labelsize=8, width=0.5)
+        sources = [source["at"] for source in self._case.get("point_source", [])]
+        for marker, points in (("*", sources), ("o", self._case.get("probes", {}).values())):
+            for point in points:
+                axes.plot(
+                    *point[:2],
+                    marker,
+                    color="k",
+                    fillstyle="none",
+                    markeredgewidth=0.6,
+                    markersize=5,
+                )
 
     def _mark_layer(self, axes: Any) -> None:
         layer = self._case.get("pml", {})
@@ -206,20 +238,29 @@ class Film:
         self._scale_motion(_MOST_FRAMES)
         peaks = [np.abs(frame["u"]).max() for _, frame in self._frames(_MOST_FRAMES)]
         limit = float(np.quantile(peaks, 0.75)) or _largest(np.array(peaks))
-        figure, (axes,) = panels(1, 1, height=4 * self._aspect + 0.6, width=5.2)
+        figure, (axes,) = panels(1, 1, height=4.2 * self._aspect + 0.9, width=5.8)
+        figure.set_dpi(150)
         _colour_bar(figure, axes, "u", limit, extend="both")
         figure.supxlabel(self._caption(), fontsize=9)
         canvas, images = FigureCanvasAgg(figure), []
         for t, frame in self._frames(_MOST_FRAMES):
             axes.clear()
-            axes.set_axis_off()
             axes.set_title(f"$t$ = {t:.6g}")
             self._draw_plane(axes, frame, limit)
             canvas.draw()
             figure.set_layout_engine("none")  # or the frames would jitter
-            images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
+            image = Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
+            images.append(image.quantize(palette=_palette(), dither=Image.Dither.FLOYDSTEINBERG))
         pause = int(np.clip(5000 / len(images), 50, 600))
         images[0].save(file, "GIF", save_all=True, append_images=images[1:], duration=pause, loop=0)
+
+
+def _palette() -> Image.Image:
+    """A GIF has 256 colours. Spent on the colour scale and on greys, they leave no bands."""
+    scale, greys = colormaps[_COLOURS](np.linspace(0, 1, 239))[:, :3], np.linspace([0] * 3, 1, 17)
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(np.round(255 * np.vstack([scale, greys])).astype(np.uint8).tobytes())
+    return palette
 
 
 def _colour_bar(figure: Figure, axes: Any, name: str, limit: float, **options: Any) -> None:

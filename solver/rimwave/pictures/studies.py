@@ -45,6 +45,10 @@ def sweep_figure(table: Path) -> Figure:
             history = read_columns(path)
             histories.plot(history["t"], history["energy"], label=_label(row, keys))
             curves[_label(row, keys[1:])].append((row[keys[0]], float(row[quantity] or "nan")))
+    lines = histories.get_lines()
+    if (top := max((np.max(line.get_ydata()) for line in lines), default=0)) > 0:
+        histories.set_yscale("log")
+        histories.set_ylim(max(histories.get_ylim()[0], 1e-16 * top), None)
     histories.set(xlabel="$t$", ylabel="energy")
     if 0 < len(histories.get_lines()) <= _MOST_LABELS:
         figure.legend(

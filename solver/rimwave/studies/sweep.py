@@ -110,6 +110,8 @@ def _folder_name(settings: Row, case: Case) -> str:
     content["mesh"] |= {"file": mesh_digest(case, with_companions=True), "facet_file": None}
     for wall in content["boundary"]:
         wall.pop("table", None)
+    for entry in content.get("data", {}).values():
+        del entry["file"]
     content |= data_digests(case)  # files count by their content, and may move
     digest = hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
     label = "_".join(f"{key.rpartition('.')[2]}={value}" for key, value in settings.items())
@@ -123,4 +125,9 @@ def _row(summary: Row, folder: str) -> Row:
     for probe, values in summary.get("probes", {}).items():
         row |= {f"{probe}.{field}": value for field, value in values.items()}
     seconds = summary.get("seconds", {}).get("total")
-    return row | {"seconds": seconds, "folder": folder, "message": summary.get("message")}
+    row |= {"seconds": seconds, "folder": folder, "message": summary.get("message")}
+    decay = summary.get("decay") or {}
+    row |= {name: decay.get(name) for name in ("law", "exponential_rate", "power_rate")}
+    return row | dict(
+        zip(("fitted_from", "fitted_to"), decay.get("window", [None] * 2), strict=True)
+    )

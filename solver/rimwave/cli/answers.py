@@ -1,0 +1,74 @@
+"""The commands that give modes, responses and matrices."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from rimwave.cli import display
+from rimwave.cli.job import parallel_job, say
+from rimwave.cli.options import CaseFile, OutputFolder, Overwrite, Ranks, Settings, load_case
+
+FrozenAt = Annotated[float, Option("--time", metavar="T", help="Take the damping at this time.")]
+
+
+def modes(
+    case_file: CaseFile,
+    count: Annotated[int, Option(metavar="N", help="How many.")] = 10,
+    near: Annotated[
+        float, Option(metavar="OMEGA", help="Those nearest to this angular frequency.")
+    ] = 0.0,
+    time: FrozenAt = 0.0,
+    settings: Settings = None,
+    output: OutputFolder = None,
+    overwrite: Overwrite = False,
+    ranks: Ranks = None,
+) -> None:
+    """Find frequencies, decay rates and shapes."""
+    with parallel_job(ranks):
+        case = load_case(case_file, settings)
+        from rimwave.output.folder import claimed
+        from rimwave.studies.modes import find_modes
+        from rimwave.support.parallel import WORLD
+
+        with claimed(
+            WORLD, output, case.name, "modes", overwrite=overwrite, resume=False
+        ) as folder:
+            display.show_table(find_modes(case, count, near, time, folder, say, WORLD).rows, 8)
+        say(f"results in {folder.path}")
+
+
+def response(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run's results.", show_default=False)],
+    pressure: Annotated[
+        float | None,
+        Option(metavar="DENSITY", help="Give the pressure, where u is a velocity potential."),
+    ] = None,
+    ranks: Ranks = None,
+) -> None:
+    """Give a run's transfer function, impulse response and reverberation times."""
+    with parallel_job(ranks):
+        from rimwave.studies import response as study
+
+        say("finding the frequencies that the run carries")
+        result = study.response(folder, pressure=pressure)
+        say(f"from {result.frequencies[0]:.3g} to {result.frequencies[-1]:.4g}")
+        display.show_table(result.bands, 4)
+        say(f"results in {result.folder}")
+
+
+def export(
+    case_file: CaseFile,
+    time: FrozenAt = 0.0,
+    settings: Settings = None,
+    output: OutputFolder = None,
+    overwrite: Overwrite = False,
+    ranks: Ranks = None,
+) -> None:
+    """Write M, K and B, with the nodes and the initial state."""
+    with parallel_job(ranks):
+        case = load_case(case_file, settings)
+        from rimwave.studies import export as study
+
+        say("assembling")
+        say(f"results in {study.export(case, output, time=time, overwrite=overwrite)}")

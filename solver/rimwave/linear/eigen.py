@@ -1,0 +1,61 @@
+"""The dominant invariant subspace of a linear map, by SLEPc, with repeated eigenvalues complete."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import ComputationError
+from rimwave.support.parallel import Comm, total
+
+_TOLERANCE, _MOST_RESTARTS = 1e-10, 60
+
+
+class Subspace:
+    """A Krylov space finds one vector of an eigenspace. So each search deflates those before it."""
+
+    def __init__(self, comm: Comm, size: int, apply: Callable[[Floats], Floats]) -> None:
+        self._comm, self._apply = comm, apply
+        self.basis: Floats = np.empty((0, size))  # orthonormal rows; this rank's part of them
+        self._random = np.random.default_rng(comm.rank)
+
+    def mult(self, _: Any, x: Any, y: Any) -> None:
+        """As PETSc calls a shell matrix."""
+        y.array[:] = self._deflated(self._apply(x.array_r))
+
+    def _deflated(self, vector: Floats) -> Floats:
+        for _ in range(2 * bool(len(self.basis))):
+            vector = vector - total(self._comm, self.basis @ vector) @ self.basis
+        return vector
+
+    def extend(self, count: int) -> float:
+        """By `count` vectors or more. Returns the largest modulus of an eigenvalue that is new."""
+        from slepc4py import SLEPc
+
+        sizes = self.basis.shape[1], PETSc.DECIDE
+        shell = PETSc.Mat().createPython((sizes, sizes), self, comm=self._comm)
+        shell.setUp()
+        start, solver = shell.createVecRight(), SLEPc.EPS().create(self._comm)
+        try:
+            start.array[:] = self._deflated(self._apply(self._random.normal(size=(sizes[0],))))
+            solver.setOperators(shell)
+            solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            solver.setDimensions(count, min(max(2 * count, 24), shell.getSize()[0]))
+            solver.setTolerances(_TOLERANCE, _MOST_RESTARTS)
+            solver.setInitialSpace(start)
+            solver.solve()
+            if not (found := solver.getConverged()):
+                raise ComputationError(
+                    "the modes lie too densely here to be told apart, as those of a wall's own "
+                    "oscillators do. Ask for fewer, or move --near away from them."
+                )
+            vectors = solver.getInvariantSubspace()
+            self.basis = np.vstack([self.basis, *(x.array_r for x in vectors)])
+            for vector in vectors:
+                vector.destroy()
+            return float(max(abs(solver.getEigenvalue(k)) for k in range(found)))
+        finally:
+            for made in (solver, start, shell):
+                made.destroy()

@@ -1,0 +1,38 @@
+"""Room-acoustic figures of an impulse response in octave bands, by ISO 3382-1."""
+
+import numpy as np
+from scipy import signal
+
+from rimwave.support.arrays import Floats
+
+RATE = 48_000
+OCTAVES = dict(
+    zip(
+        (31.5, 63, 125, 250, 500, 1000, 2000, 4000, 8000),
+        1000 * 2.0 ** np.arange(-5, 4),
+        strict=True,
+    )
+)
+# From and to which level each time is fitted, in dB.
+_RANGES = {"T30": (-5, -35), "T20": (-5, -25), "EDT": (0, -10)}
+_HEADROOM = 8  # dB between the end of a range and the last tenth of the response
+
+
+def figures(response: Floats, centre: float) -> dict[str, float | None]:
+    """None for a figure whose decay the response does not hold."""
+    edges = centre * 2.0 ** np.array([-0.5, 0.5])
+    squares = signal.sosfilt(signal.butter(14, edges, "band", fs=RATE, output="sos"), response) ** 2
+    found: dict[str, float | None] = dict.fromkeys([*_RANGES, "C50"])
+    if not squares.any():
+        return found
+    squares = squares[np.argmax(squares > squares.max() / 100) :]
+    remaining = np.cumsum(squares[::-1])[::-1]  # Schroeder's integral
+    levels = 10 * np.log10(np.maximum(remaining / remaining[0], 1e-30))
+    deepest, early = levels[int(0.9 * len(levels))] + _HEADROOM, round(0.05 * RATE)
+    for name, (top, bottom) in _RANGES.items():
+        fitted = np.flatnonzero((levels <= top) & (levels >= bottom))
+        if deepest < bottom and len(fitted) > 1:
+            found[name] = float(-60 / np.polyfit(fitted / RATE, levels[fitted], 1)[0])
+    if early < len(levels) and deepest < levels[early] - 10:
+        found["C50"] = float(10 * np.log10(remaining[0] / remaining[early] - 1))
+    return found
