@@ -32,7 +32,7 @@ FACTORS = (SCHEMES, WALLS, CELLS, (False, True), ("auto", "krylov", "multigrid",
 
 
 def product() -> list[tuple[Any, ...]]:
-    return [x for x in itertools.product(*FACTORS) if not (x[3] and x[2] in CELLS[::2])]
+    return list(itertools.product(*FACTORS))
 
 
 def all_pairs() -> list[tuple[Any, ...]]:

@@ -60,11 +60,11 @@ def test_a_run_from_a_mode_decays_at_its_rate(wall):
 
 
 @pytest.mark.parametrize(
-    ("damping", "end", "law", "rate"), [(1, 150, "exponential", 1), ("3/(1 + t)", 150, "power", 3)]
+    ("damping", "end", "law", "rate"), [(1, 80, "exponential", 1), ("3/(1 + t)", 100, "power", 3)]
 )
 def test_rates_that_are_known(damping, end, law, rate):
     case = case_of(
-        {"time.end": end, "time.step": 0.1, "time.scheme": "gauss"},
+        {"time.end": end, "time.step": 0.05, "time.scheme": "gauss"},
         bulk={"damping": damping},
         boundary={"type": "dirichlet"},
         initial={"u": "1 - r^2"},

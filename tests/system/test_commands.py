@@ -171,7 +171,8 @@ def test_shipped_cases_run_and_balance_their_energy(name, caplog):
     rimwave("run", f"{name}.toml", *flags(settings | {"output.fields_at": []}), "-o", "out")
     history = read_columns(Path("out/history.csv"))
     balance = history["energy"] + history["dissipated"] - history["work"]
-    assert (history["dissipated"][-1] > 1e-4 * history["energy"].max()) != ("shoebox" in name)
+    exchanged = history["dissipated"][-1] + abs(history["work"][-1])
+    assert (exchanged > 1e-3 * history["energy"].max()) != ("shoebox" in name)
     assert balance == pytest.approx(balance[0], abs=2e-3 * history["energy"].max())
 
 

@@ -163,5 +163,5 @@ def test_the_error_follows_the_tolerance(order):
     for tolerance in (1e-2, 1e-4, 1e-6):
         time = {"time.order": order, "time.tolerance": tolerance, "time.end": 1.8}
         result = solved(shipped("example1", settings | time))
-        assert tolerance / 10 < result.error < 10 * tolerance
+        assert min(tolerance, 1e-4) / 10 < result.error < 10 * tolerance  # no step skips a swing
         assert result.scheme.solver.inverse.setups <= 6

@@ -57,7 +57,6 @@ def test_an_earlier_state_cannot_solve_for_v_once_closed():
         ({"point_source.at": [3, 0], "point_source.signal": 1}, "point_source.at: .* outside"),
         ({"boundary.1.type": "dirichlet"}, "conflict: neither has 'on'"),
         ({"initial.w": 1}, "initial.w needs an acoustic boundary"),
-        ({"mesh.lumped": True, "mesh.cell": "triangle"}, "needs quadrilaterals"),
         ({"mesh.cell": "hexahedron"}, "a disc has no hexahedron"),
         ({"solver.petsc.ksp_rtol": "tight"}, "ksp_rtol must be a number"),
     ],

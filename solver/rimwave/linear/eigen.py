@@ -1,6 +1,7 @@
 """The dominant invariant subspace of a linear map, by SLEPc, with repeated eigenvalues complete."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError
 from rimwave.support.parallel import Comm, total
 
-_TOLERANCE, _MOST_RESTARTS = 1e-10, 60
+_TOLERANCE, _ROUGH, _MOST_RESTARTS = 1e-9, 0.01, 40
 
 
 class Subspace:
@@ -30,8 +31,22 @@ class Subspace:
             vector = vector - total(self._comm, self.basis @ vector) @ self.basis
         return vector
 
+    def largest_left(self) -> float:
+        """An upper estimate of the modulus of the eigenvalues that are not yet found."""
+        with self._solved(1, 16, _ROUGH) as solver:
+            return float(abs(solver.getEigenvalue(0))) * (1 + 2 * _ROUGH)
+
     def extend(self, count: int) -> float:
-        """By `count` vectors or more. Returns the largest modulus of an eigenvalue that is new."""
+        """By about `count` vectors. Returns the largest modulus of an eigenvalue that is new."""
+        with self._solved(count, max(2 * count, 60), _TOLERANCE) as solver:
+            vectors = solver.getInvariantSubspace()
+            self.basis = np.vstack([self.basis, *(x.array_r for x in vectors)])
+            for vector in vectors:
+                vector.destroy()
+            return float(max(abs(solver.getEigenvalue(k)) for k in range(len(vectors))))
+
+    @contextmanager
+    def _solved(self, count: int, room: int, tolerance: float) -> Iterator[Any]:
         from slepc4py import SLEPc
 
         sizes = self.basis.shape[1], PETSc.DECIDE
@@ -42,20 +57,16 @@ class Subspace:
             start.array[:] = self._deflated(self._apply(self._random.normal(size=(sizes[0],))))
             solver.setOperators(shell)
             solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-            solver.setDimensions(count, min(max(2 * count, 24), shell.getSize()[0]))
-            solver.setTolerances(_TOLERANCE, _MOST_RESTARTS)
+            solver.setDimensions(count, min(room, shell.getSize()[0]))
+            solver.setTolerances(tolerance, _MOST_RESTARTS)
             solver.setInitialSpace(start)
             solver.solve()
-            if not (found := solver.getConverged()):
+            if not solver.getConverged():
                 raise ComputationError(
                     "the modes lie too densely here to be told apart, as those of a wall's own "
                     "oscillators do. Ask for fewer, or move --near away from them."
                 )
-            vectors = solver.getInvariantSubspace()
-            self.basis = np.vstack([self.basis, *(x.array_r for x in vectors)])
-            for vector in vectors:
-                vector.destroy()
-            return float(max(abs(solver.getEigenvalue(k)) for k in range(found)))
+            yield solver
         finally:
             for made in (solver, start, shell):
                 made.destroy()

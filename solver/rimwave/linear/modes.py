@@ -151,7 +151,7 @@ def nearest_modes(
     is_undamped = not system.B.terms and system.K.is_symmetric
     form = _Undamped(system, near) if is_undamped else _Damped(system, near)
     subspace = Subspace(system.comm, form.width * len(system.weights), form.apply)
-    wanted = form.width * (count + 1)
+    wanted = form.width * (count + 2)
     with closing(form.factor):
         for _ in range(_MOST_SEARCHES):
             largest = subspace.extend(wanted)
@@ -160,7 +160,8 @@ def nearest_modes(
             found = sorted(found, key=lambda x: abs(x[0] - 1j * near))[:count]
             report(f"{len(found)} of {count} modes found; looking for any that were missed")
             reach = max((abs(root - 1j * near) for root, _ in found), default=0.0)
-            if len(found) == count and largest < form.least_modulus(reach) * (1 + 1e-6):
+            bound = form.least_modulus(reach) * (1 + 1e-6)
+            if len(found) == count and (largest < bound or subspace.largest_left() < bound):
                 break
             if len(subspace.basis) > form.width * system.free_count / 2:
                 break

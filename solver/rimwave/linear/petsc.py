@@ -65,6 +65,8 @@ class PetscSolver:
         self._ksp.reset()
         assemble(self._matrix, operator, self._system.fixed)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
+        # An entry may round to 0 while its mirror does not, and an ordering would then never end.
+        self._matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
         return int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
     def set_up(self, options: dict[str, Any]) -> list[str]:

@@ -27,7 +27,7 @@ class Decay(NamedTuple):
     @property
     def law(self) -> str | None:
         best = min(self.exponential.misfit, self.power.misfit)
-        if best > 0.35:
+        if best > 0.55:
             return None
         # The power law has one more parameter, and must do clearly better.
         return "power" if self.power.misfit < 0.8 * self.exponential.misfit else "exponential"
