@@ -13,9 +13,12 @@ from unittest import mock
 from mpi4py import MPI
 
 import rimwave
-from peers import petsc_ts
+from peers import direct_slepc, petsc_ts
 from rimwave import Case, Simulation
+from rimwave.equations.problem import Problem
 from rimwave.linear.matrices import assemble, empty_matrix
+from rimwave.linear.modes import Linearised, nearest_modes
+from rimwave.mesh.build import build_domain
 from rimwave.schemes.revised_imex import RevisedImex
 from rimwave.simulation import engine_of
 from rimwave.support.shipped_files import shipped_cases
@@ -103,6 +106,17 @@ def steady_step(name: str, runs: list[Settings]) -> list[Settings]:
             step = (time.perf_counter() - started) / (earlier.steps - first)
         results.append({"dofs": earlier.dofs, "step": step})
     return results
+
+
+def modes(name: str, settings: Settings) -> Settings:
+    """Seconds for 20 modes, from the same blocks."""
+    case = _case(name, settings)
+    problem = Problem(case, build_domain(case, WORLD))
+    started = time.perf_counter()
+    nearest_modes(Linearised(problem.system, 0.0, *problem.initial_values()), 20, 0.0, str)
+    between = time.perf_counter()
+    direct_slepc.roots(problem.system, 20)
+    return {"ours": between - started, "script": time.perf_counter() - between}
 
 
 def speed_up(name: str, settings: Settings) -> Settings:

@@ -125,6 +125,14 @@ def linear_gauss() -> Iterator[Row]:
         yield Row(what, gauss["step"] / imex["step"], "≤ 4", f"{1e3 * imex['step']:.2g} ms")
 
 
+def modes() -> Iterator[Row]:
+    damped = {"bulk.source": 0, "boundary.source": 0, "bulk.damping": 0.2, "boundary.damping": 0.5}
+    seconds = measure("modes", "example1", PAPER_SIZE | damped | {"exact": None})
+    remark = f"{seconds['ours']:.1f} s against {seconds['script']:.1f} s"
+    what = "20 modes of the damped disc, over a direct SLEPc script"
+    yield Row(what, seconds["ours"] / seconds["script"], "≤ 1.5", remark)
+
+
 def tolerance() -> Iterator[Row]:
     tolerances = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
     for order in (4, 6):
@@ -227,6 +235,7 @@ SECTIONS = [
     petsc_ts,
     free_choice,
     linear_gauss,
+    modes,
     tolerance,
     scaling,
     choice,
