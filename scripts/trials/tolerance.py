@@ -50,8 +50,8 @@ def trial(seed: int, most_periods: float = 1000, steps: float = 1500) -> Outcome
     (scheme, order), kind = SCHEMES[seed % len(SCHEMES)], KINDS[seed // len(SCHEMES) % len(KINDS)]
     length, period, height = 10.0 ** random.uniform(-6, 6, 3)
     periods = most_periods ** min(random.uniform(0, 1.05), 1)
-    if order == 2 and kind != "mode":  # their overtones would take millions of steps
-        periods = periods**0.5
+    if order == 2:  # 1,000 periods would take 400,000 steps, and their overtones millions
+        periods = periods ** (0.67 if kind == "mode" else 0.5)
     end = periods * period
     tolerance = min(_affordable(order, periods, steps) * 10 ** random.uniform(0, 2), 0.05)
     tolerance = max(tolerance, 10 ** random.uniform(-8, -5))

@@ -146,6 +146,8 @@ class Stepper:
 
     def step(self, stop: float) -> None:
         """One step, which does not pass `stop`. After a failure the state is the last good one."""
+        if not self._solvers:
+            raise InputError("the simulation is closed. Take steps inside its `with` block.")
         end = self._time.end
         failure: ComputationError = NotFiniteError("the solution is not finite")
         state = self.state

@@ -6,7 +6,7 @@ from scipy import sparse
 
 from rimwave.algebra.halo import Halo
 from rimwave.algebra.layout import Layout
-from rimwave.algebra.operator import Block, Operator
+from rimwave.algebra.operator import MatrixBlock, Operator
 from rimwave.linear.matrices import assemble, empty_matrix
 from support import on_ranks
 
@@ -38,7 +38,7 @@ def checks_on_the_ring():
     ends = np.r_[links, (links + 1) % len(nodes)]
     shape = owned, len(nodes)
     slope = sparse.csr_array((np.repeat([-1.0, 1], owned), (np.tile(links, 2), ends)), shape)
-    block = Block(sparse.csr_array(slope.T @ slope), layout.u.places, layout.u.places, True)
+    block = MatrixBlock(sparse.csr_array(slope.T @ slope), layout.u.places, layout.u.places, True)
     operator = 3 * Operator(layout, {block: 1.0}) - Operator(layout, {block: 1.0})
     expected = 2 * COUNT * (1.0 * (nodes == COUNT - 1) - (nodes == 0))[:owned]
     assert (operator @ x)[layout.extra_size :] == pytest.approx(expected)

@@ -21,7 +21,9 @@ def load(content):
 
 
 def meaning(case):
-    return {key: value for key, value in leaves(case) if not key.startswith("parameters")}
+    return {
+        key: value for key, value in leaves(case) if not key.startswith(("parameters", "mesh.file"))
+    }
 
 
 def shouting(text):
@@ -80,7 +82,7 @@ def test_windows_paths(written):
         ("step = 0.02", "", "needs a 'step' or a 'tolerance'"),
         ("step = 0.02", "step = 0.02\nStep = 0.01", "given twice"),
         ("end = 0.8", "", "time.end: this is required"),
-        ("order = 2", "order = 5", "mesh.order: it must be less than or equal to 4"),
+        ("order = 2", "order = 5", "'order' must be less than or equal to 4"),
         ("order = 2", "order = 2.5", "mesh.order: .*integer"),
         ("order = 2", "lengths = [1, 2]", "'lengths' does not apply to a disc"),
         ("order = 2", 'file = "a.msh"', "either 'shape' or 'file'"),

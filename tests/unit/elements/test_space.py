@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from rimwave.elements.forms import Assembler, diffusion, product
+from rimwave.elements.rules import Rule
 from rimwave.elements.sampling import sample
 from rimwave.elements.space import Space
 from rimwave.mesh.build import build_domain
@@ -21,7 +22,7 @@ def space_on(cell, **mesh):
 @pytest.mark.parametrize("cell", CELLS)
 def test_forms_and_samples_are_exact_for_a_quadratic(cell):
     space = space_on(cell)
-    u, assembler = space.whole.coordinates[:, 0] ** 2, Assembler(space.whole)
+    u, assembler = space.whole.coordinates[:, 0] ** 2, Assembler(Rule(space.whole, 4))
     assert u @ assembler.matrix(product, [1.0]) @ u == pytest.approx(1 / 5)
     assert u @ assembler.matrix(diffusion, [1.0]) @ u == pytest.approx(4 / 3)
     points = np.random.default_rng(0).uniform(0, 1, (20, space.domain.dimension))

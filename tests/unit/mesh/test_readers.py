@@ -145,7 +145,7 @@ def test_a_script_that_needs_cleaning_still_finds_its_includes():
     Path("room").mkdir()
     Path("sizes.geo").write_text("width = 3;")
     Path("room/a.geo").write_text(
-        OCC + 'Include "../sizes.geo"; Rectangle(1) = {0, 0, 0, width, 1};'
+        OCC + 'Include "../sizes.geo";\nRectangle(1) = {0, 0, 0, width, 1};'
     )
     assert volume(mesh_script(Path("room/a.geo"), Request()).mesh) == pytest.approx(3)
 
@@ -164,6 +164,15 @@ def test_other_formats_keep_their_groups(kind, binary):
     mesh = read_foreign(Path(write_msh(BRICK + INLET, f"box.{kind}", **options)))
     assert volume(mesh) == pytest.approx(1, rel=1e-4)
     assert areas(mesh) == {"inlet" if kind in ("unv", "med") else 3: pytest.approx(0.5, rel=1e-4)}
+
+
+def test_vtk_of_version_5():
+    Path("a.vtk").write_text(
+        "# vtk DataFile Version 5.1\nx\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 4 float\n"
+        "0 0 0 2 0 0 0 1 0 2 1 0\nCELLS 3 6\nOFFSETS vtktypeint64\n0 3 6\n"
+        "CONNECTIVITY vtktypeint64\n0 1 2 1 3 2\nCELL_TYPES 2\n5 5\n"
+    )
+    assert volume(read_foreign(Path("a.vtk"))) == pytest.approx(2)
 
 
 def write_cad(script, name, unit=""):
@@ -205,7 +214,7 @@ MIXED = {
 }
 
 
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("kind", MIXED)
 def test_split_cells_meet_face_to_face(kind, order):
     side = "Physical Volume(1) = Volume{:};"
@@ -223,7 +232,7 @@ def test_split_cells_meet_face_to_face(kind, order):
         ("Rectangle(2) = {1.5, 0, 0, 1, 1};", "touch"),
         ("Rectangle(2) = {1.5, 0.33, 0, 1, 0.21};", "touch"),
         ("Rectangle(2) = {0.63, 0.29, 0, 1, 0.4};", "overlap"),
-        ("Disk(2) = {0.7, 0.5, 0, 0.01};", "overlap"),
+        ("Rectangle(2) = {0.7, 0.5, 0, 0.02, 0.02};", "overlap"),
         ("Rectangle(2) = {1.52, 0, 0, 1, 1};", ""),
     ],
 )

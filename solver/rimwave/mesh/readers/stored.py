@@ -8,6 +8,7 @@ import gmsh
 import numpy as np
 
 from rimwave.mesh.plain import PlainMesh
+from rimwave.mesh.readers import vtk
 from rimwave.mesh.readers.gmsh_elements import Memberships, extract, group_names, physical_groups
 from rimwave.mesh.readers.gmsh_model import gmsh_model
 from rimwave.support.arrays import Indices
@@ -15,10 +16,6 @@ from rimwave.support.errors import LOG, InputError
 from rimwave.support.sheets import decode
 
 _NAMES = re.compile(rb"\$PhysicalNames(.*?)\$EndPhysicalNames\s*", re.DOTALL)
-_VTK_ARRAY = re.compile(
-    rb"\nSCALARS +\S+ +(int|long|vtktypeint\d+)(?: +1)?\s+LOOKUP_TABLE +\S+ *\n"
-    rb"|\n\S+ +1 +\d+ +(int|long|vtktypeint\d+) *\n"
-)
 _LAST_WORDS = {".unv": rb"-1\s*$", ".bdf": rb"(?i)ENDDATA", ".mesh": rb"(?i)\bEnd\s*$"}
 
 
@@ -31,32 +28,14 @@ def read_foreign(path: Path) -> PlainMesh:
         LOG.warning(f"{path} lacks the closing line of its format. Check that it is not cut off.")
     with tempfile.TemporaryDirectory() as folder, gmsh_model({}):
         copy = Path(folder, f"mesh{suffix}")
-        copy.write_bytes(content)
+        copy.write_bytes(vtk.as_oldest_text(content) if suffix == ".vtk" else content)
         gmsh.merge(str(copy))
         if suffix == ".vtk":
-            return extract(_regrouped(_cell_numbers(content)), {})
+            return extract(_regrouped(vtk.cell_numbers(content)), {})
         memberships = physical_groups()
         if not any(memberships.values()):
             memberships = {entity: [entity[1]] * (entity[1] > 0) for entity in memberships}
         return extract(memberships, group_names())
-
-
-def _cell_numbers(content: bytes) -> Indices:
-    """The first array of integers on the cells of a legacy VTK file, which Gmsh passes over."""
-    section = re.search(rb"\nCELL_DATA +(\d+)", content)
-    header = section and _VTK_ARRAY.search(content, section.end())
-    if not (section and header) or b"\nPOINT_DATA" in content[section.end() : header.start()]:
-        return np.empty(0, int)
-    count, kind = int(section[1]), header[1] or header[2]
-    try:
-        if re.search(rb"\nBINARY\s", content[:1000]):
-            is_wide = kind.endswith((b"long", b"64"))
-            return np.frombuffer(content, ">i8" if is_wide else ">i4", count, header.end())
-        return np.array(content[header.end() :].split(None, count)[:count], dtype=int).reshape(
-            count
-        )
-    except ValueError:
-        raise InputError("its CELL_DATA is cut off. Copy or export it again.") from None
 
 
 def _regrouped(numbers: Indices) -> Memberships:
