@@ -52,6 +52,8 @@ def trial(seed: int, most_periods: float = 1000, steps: float = 1500) -> Outcome
     periods = most_periods ** min(random.uniform(0, 1.05), 1)
     if order == 2:  # 1,000 periods would take 400,000 steps, and their overtones millions
         periods = periods ** (0.67 if kind == "mode" else 0.5)
+    elif kind in ("released pulse", "switched source"):  # these have many overtones
+        periods = periods**0.7
     end = periods * period
     tolerance = min(_affordable(order, periods, steps) * 10 ** random.uniform(0, 2), 0.05)
     tolerance = max(tolerance, 10 ** random.uniform(-8, -5))

@@ -21,6 +21,10 @@ def test_the_tolerance_holds(seed):
     assert tolerance.trial(seed, most_periods=10, steps=150).error < 3
 
 
+def test_a_jump_from_rest_is_crossed_at_a_tight_tolerance():
+    assert tolerance.trial(67).error < 3
+
+
 @pytest.mark.parametrize("seed", [1, 2, 4, 9, 13, 20, 22, 48, 61, 68])
 def test_the_warning_is_calibrated(seed):
     error, warned = calibration.trial(seed)
