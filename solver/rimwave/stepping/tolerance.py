@@ -118,10 +118,10 @@ class AdaptiveSteps:
         peak = max(self.scale, size, self._least_scale)
         in_decay = self._follows_decay and self.scale > self._least_scale
         allowed = self._tolerance * (size if in_decay else peak) + 1e-140
-        if tau <= 1.5 * _SHORTEST * self._end and difference < 0.1 * self._tolerance * peak:
-            return fine, size, _AIM  # a jump in the data, placed as well as t can be
-
         each_step = allowed * share * (2**self._order - 1)
+        if tau <= 1.5 * _SHORTEST * self._end and difference < 0.1 * self._tolerance * peak:
+            # A jump in the data, placed as well as t can be.
+            return fine, size, min(difference / each_step, _AIM)
         if (rounding := self._gauge.rounding(fine.u, size)) > each_step:
             self._note_rounding(min(difference, rounding) / each_step * share, t)
             each_step = rounding
