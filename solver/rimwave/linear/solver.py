@@ -44,7 +44,8 @@ class LinearSolver:
         return (
             settings.method in (None, "direct")
             and not settings.petsc
-            and layout.global_size <= most
+            and layout.global_size - layout.comm.allreduce(layout.extra_size)
+            <= most  # walls add no fill
         )
 
     def aim_at(self, tolerance: float) -> None:
