@@ -74,8 +74,7 @@ def test_an_extended_run_matches_an_unbroken_one(settings):
     )
     assert np.diff(parts.history["t"]).min() > 0
     assert [t for t, _ in read_pvd(Path("parts/fields.pvd"))] == [0, 0.25, 0.5, 0.6]
-    # An explicit run goes on from the step that its earlier end has cut, and so differs a little.
-    tolerance = 10 * (case.time.tolerance or (1e-8 if case.time.step else 1e-4))
+    tolerance = 10 * (case.time.tolerance or 5e-9)
     for name in ("u", "v", "w", "w_t"):
         assert parts.simulation.array(name) == pytest.approx(
             whole.simulation.array(name), abs=tolerance

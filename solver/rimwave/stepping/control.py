@@ -4,6 +4,7 @@ import math
 from typing import Protocol
 
 from rimwave.schemes.half_step import HalfStepScheme
+from rimwave.schemes.rk4 import RungeKutta4
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.sources import SourceRate
 from rimwave.schemes.state import State
@@ -52,7 +53,10 @@ class FixedSteps:
         self.scale = 0.0
         self.aside: State | None = None
         self._origin: State
-        self._scheme, self._is_explicit = scheme, is_explicit
+        self._scheme = scheme
+        self._steps_aside = is_explicit and not isinstance(
+            scheme, RungeKutta4
+        )  # which damps those waves
         scheme.prepare(min(step, end))
 
     def advance(self, state: State, stop: float) -> State:
@@ -61,7 +65,7 @@ class FixedSteps:
         result = step_to(
             self._scheme, origin, stop if t > stop - SLIVER * self.step else t, self.step
         )
-        if self._is_explicit and stop < t - SLIVER * self.step:
+        if self._steps_aside and stop < t - SLIVER * self.step:
             self.aside, self._origin = result, origin
         return result
 
