@@ -54,9 +54,8 @@ class FixedSteps:
         self.aside: State | None = None
         self._origin: State
         self._scheme = scheme
-        self._steps_aside = is_explicit and not isinstance(
-            scheme, RungeKutta4
-        )  # which damps those waves
+        damps_them = isinstance(scheme, RungeKutta4)
+        self._steps_aside = is_explicit and not damps_them
         scheme.prepare(min(step, end))
 
     def advance(self, state: State, stop: float) -> State:
