@@ -6,21 +6,23 @@ from scipy import signal
 from rimwave.support.arrays import Floats
 
 RATE = 48_000
+_OCTAVE = 10**0.3  # by IEC 61260
 OCTAVES = dict(
     zip(
         (31.5, 63, 125, 250, 500, 1000, 2000, 4000, 8000),
-        1000 * 2.0 ** np.arange(-5, 4),
+        1000 * _OCTAVE ** np.arange(-5, 4),
         strict=True,
     )
 )
 # From and to which level each time is fitted, in dB.
-_RANGES = {"T30": (-5, -35), "T20": (-5, -25), "EDT": (0, -10)}
+_RANGES = {"T30": (-5, -35), "T20": (-5, -25), "EDT": (-0.1, -10.1)}
+_FEWEST_PERIODS = 45  # in a reverberation time; the filter itself rings for some 30
 _HEADROOM = 8  # dB between the end of a range and the last tenth of the response
 
 
 def figures(response: Floats, centre: float) -> dict[str, float | None]:
-    """None for a figure whose decay the response does not hold."""
-    edges = centre * 2.0 ** np.array([-0.5, 0.5])
+    """None for a figure whose decay is not in the response. Empty if the filter hides it."""
+    edges = centre * _OCTAVE ** np.array([-0.5, 0.5])
     squares = signal.sosfilt(signal.butter(14, edges, "band", fs=RATE, output="sos"), response) ** 2
     found: dict[str, float | None] = dict.fromkeys([*_RANGES, "C50"])
     if not squares.any():
@@ -35,4 +37,5 @@ def figures(response: Floats, centre: float) -> dict[str, float | None]:
             found[name] = float(-60 / np.polyfit(fitted / RATE, levels[fitted], 1)[0])
     if early < len(levels) and deepest < levels[early] - 10:
         found["C50"] = float(10 * np.log10(remaining[0] / remaining[early] - 1))
-    return found
+    time = found["T20"] or found["EDT"]
+    return {} if time and time * centre < _FEWEST_PERIODS else found

@@ -117,9 +117,8 @@ def _respond(folder: Folder, case: Case, highest: float, density: float | None) 
             sound = sound[: round(t[-1] * bands.RATE)]
             with folder.replacing(re.sub(r"[/\\\0]|^\.", "_", name) + ".wav") as file:
                 wavfile.write(file, bands.RATE, (sound / (abs(sound).max() or 1)).astype("f4"))
-            rows += [
-                {"probe": name, "band": b} | bands.figures(sound, f) for b, f in octaves.items()
-            ]
+            found = {band: bands.figures(sound, centre) for band, centre in octaves.items()}
+            rows += [{"probe": name, "band": band} | x for band, x in found.items() if x]
     folder.write("bands.csv", csv_text(rows) if rows else "probe,band,T30,T20,EDT,C50\n")
     _warn_of_gaps(rows, traces, frequencies[is_carried])
     return Response(frequencies[is_carried], transfer, rows, folder.path)
@@ -129,7 +128,8 @@ def _warn_of_gaps(rows: list[dict[str, Any]], traces: dict[str, Floats], carried
     if not rows:
         LOG.warning(
             f"There are no figures by band. They need a run of at most {_LONGEST_SOUND:g} s and a "
-            f"whole audible octave; this one carries {carried[0]:.3g} to {carried[-1]:.3g} Hz."
+            "whole audible octave that rings for 45 periods; this one carries "
+            f"{carried[0]:.3g} to {carried[-1]:.3g} Hz."
         )
     changes = [np.abs(np.diff(x)) for name, x in traces.items() if name.endswith(".u")]
     still_rings = any(x[-len(x) // 10 :].max() > 0.01 * x.max() for x in changes)
