@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from rimwave.algebra.blocks import MatrixBlock
 from rimwave.algebra.halo import Halo
 from rimwave.algebra.layout import Layout
-from rimwave.algebra.operator import MatrixBlock, Operator
+from rimwave.algebra.operator import Operator
 from rimwave.linear.matrices import assemble, empty_matrix
 from support import on_ranks
 
