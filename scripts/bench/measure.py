@@ -6,6 +6,8 @@ import resource
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -19,11 +21,15 @@ from rimwave.equations.problem import Problem
 from rimwave.linear.matrices import assemble, empty_matrix
 from rimwave.linear.modes import Linearised, nearest_modes
 from rimwave.mesh.build import build_domain
+from rimwave.output.folder import Folder
+from rimwave.output.recorder import Recorder
 from rimwave.schemes.revised_imex import RevisedImex
 from rimwave.simulation import engine_of
+from rimwave.support.errors import LOG
 from rimwave.support.shipped_files import shipped_cases
 
 WORLD = MPI.COMM_WORLD
+TURNS = 15
 
 type Settings = dict[str, Any]
 
@@ -94,18 +100,72 @@ def explicit(name: str, settings: Settings) -> Settings:
     return seconds | {"dofs": dofs, "step": summary["step"], "each": each, "bytes": peak / dofs}
 
 
+def _in_turns(runs: list[Iterator[None]]) -> list[float]:
+    """The seconds of each. They take turns, so that a drift in the machine hits all alike."""
+    seconds = [0.0] * len(runs)
+    for _ in range(TURNS):
+        for index, run in enumerate(runs):
+            started = time.perf_counter()
+            next(run)
+            seconds[index] += time.perf_counter() - started
+            turn = WORLD.Ibarrier()
+            while not turn.Test():  # a rank that spun would take from the one that works
+                time.sleep(0.001)
+    return seconds
+
+
+def _stretches(simulation: Simulation | None, record: Any = lambda before: None) -> Iterator[None]:
+    start = simulation and simulation.t
+    for turn in range(1, TURNS + 1):
+        while (
+            simulation
+            and simulation.t < start + (simulation.case.time.end - start) * turn / TURNS - 1e-12
+        ):
+            before = simulation.t
+            simulation.step()
+            record(before)
+        yield
+
+
+def side_by_side(runs: list[tuple[str, Settings, int]]) -> list[Settings]:
+    """Whole runs with the default output, each on so many ranks."""
+    with ExitStack() as stack:
+        simulations, stretches = [], []
+        for name, settings, ranks in runs:
+            comm, simulation, record = WORLD if ranks > 1 else MPI.COMM_SELF, None, None
+            if WORLD.rank < ranks:
+                simulation = stack.enter_context(Simulation(_case(name, settings), comm=comm))
+                engine, path = (
+                    engine_of(simulation),
+                    stack.enter_context(tempfile.TemporaryDirectory()),
+                )
+                folder = Folder(Path(comm.bcast(path)))
+                record = Recorder(
+                    engine.problem, engine.probes, engine.stepper, folder, None
+                ).record
+            simulations.append(simulation)
+            stretches.append(_stretches(simulation, record))
+        WORLD.barrier()
+        return [
+            {"dofs": x.dofs, "step": x.step_size, "stepping": s, "each": s / x.steps / x.dofs}
+            for x, s in zip(simulations, _in_turns(stretches), strict=True)
+            if x
+        ]
+
+
 def steady_step(name: str, runs: list[Settings]) -> list[Settings]:
     """The time of a step, once the first quarter of a run has set its solver up."""
-    results, earlier = [], None
-    for settings in runs:
-        with Simulation(_case(name, settings), like=earlier) as earlier:
-            while earlier.t < earlier.case.time.end / 4:
-                earlier.step()
-            started, first = time.perf_counter(), earlier.steps
-            earlier.run()
-            step = (time.perf_counter() - started) / (earlier.steps - first)
-        results.append({"dofs": earlier.dofs, "step": step})
-    return results
+    with ExitStack() as stack:
+        simulations = [stack.enter_context(Simulation(_case(name, x))) for x in runs]
+        for simulation in simulations:
+            while simulation.t < simulation.case.time.end / 4:
+                simulation.step()
+        first = simulations[0].steps
+        seconds = _in_turns(list(map(_stretches, simulations)))
+    return [
+        {"dofs": x.dofs, "step": s / (x.steps - first)}
+        for x, s in zip(simulations, seconds, strict=True)
+    ]
 
 
 def modes(name: str, settings: Settings) -> Settings:
@@ -117,26 +177,6 @@ def modes(name: str, settings: Settings) -> Settings:
     between = time.perf_counter()
     direct_slepc.roots(problem.system, 20)
     return {"ours": between - started, "script": time.perf_counter() - between}
-
-
-def speed_up(name: str, settings: Settings) -> Settings:
-    """The same run on rank 0 alone and on all ranks, in turns, so that drift affects both alike."""
-    case = _case(name, settings)
-    alone = Simulation(case, comm=MPI.COMM_SELF) if WORLD.rank == 0 else None
-    seconds = {"alone": 0.0, "together": 0.0}
-    with Simulation(case) as together:
-        while not together.finished:
-            for label, simulation in (("alone", alone), ("together", together)):
-                started = time.perf_counter()
-                for _ in range(20 if simulation else 0):
-                    simulation.step()
-                seconds[label] += time.perf_counter() - started
-                turn = WORLD.Ibarrier()
-                while not turn.Test():  # a rank that spun would take from the one that works
-                    time.sleep(0.002)
-    if alone:
-        alone.close()
-    return {label: total / together.steps for label, total in seconds.items()}
 
 
 def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:
@@ -206,6 +246,7 @@ def memory_growth(name: str, settings: Settings) -> Settings:
 
 
 if __name__ == "__main__":
+    LOG.setLevel("ERROR")  # some meshes are coarse on purpose
     result = globals()[sys.argv[1]](*json.loads(sys.argv[2]))
     if WORLD.rank == 0:
         print(json.dumps(result))

@@ -117,7 +117,7 @@ def free_choice() -> Iterator[Row]:
 
 def linear_gauss() -> Iterator[Row]:
     linear = {"bulk.source": 0, "boundary.source": 0, "bulk.damping": 0.1, "exact": None}
-    for size, steps in ((0.125, 2000), (0.02, 100), (0.0075, 20)):
+    for size, steps in ((0.125, 2000), (0.02, 100), (0.0075, 60)):
         settings = linear | {"mesh.size": size, "time.step": size / 4, "time.end": steps * size / 4}
         runs = [settings | {"time.scheme": name} for name in ("revised-imex", "gauss")]
         imex, gauss = measure("steady_step", "example1", runs, ranks=1)
@@ -148,9 +148,13 @@ def tolerance() -> Iterator[Row]:
 
 
 def scaling() -> Iterator[Row]:
-    step = measure("speed_up", "example1", EXAMPLE1)
-    remark = f"{1e3 * step['alone']:.3g} and {1e3 * step['together']:.3g} ms a step"
-    yield Row("2 ranks, times faster than 1", step["alone"] / step["together"], "≥ 1.6", remark)
+    alone, shared = measure("side_by_side", [("example1", EXAMPLE1, n) for n in (1, 2)])
+    remark = (
+        " and ".join(f"{1e3 * x['stepping'] / STEPS:.3g}" for x in (alone, shared)) + " ms a step"
+    )
+    yield Row(
+        "2 ranks, times faster than 1", alone["stepping"] / shared["stepping"], "≥ 1.6", remark
+    )
     small, large = (
         measure(
             "stepping",

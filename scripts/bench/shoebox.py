@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +97,7 @@ def hexahedra() -> Iterator[Row]:
 
 
 def tetrahedra() -> Iterator[Row]:
-    _cost("shoebox-tetrahedra", {"mesh.size": 0.2})  # warms the cache
+    _costs(("shoebox-tetrahedra", {"mesh.size": 0.2}))  # warms the cache
     ours, peer = _command("shoebox-tetrahedra", 2), _peer("ngsolve", 0.05, 4, 2700, 150)
     remark = f"{ours['dofs']:,} unknowns; {ours['stepping']:.1f} s of stepping on two cores"
     yield Row("Shoebox on tetrahedra: error", ours["error"], "≤ 0.03", remark)
@@ -112,35 +111,31 @@ def tetrahedra() -> Iterator[Row]:
         )
 
 
-def _cost(
-    name: str, settings: dict[str, Any], script: str = "", ranks: int = 1
-) -> dict[str, float]:
+def _costs(*runs: tuple[str, dict[str, Any]], ranks: int = 1) -> list[dict[str, float]]:
+    """A setting `script` is the text of a mesh's file, and `ranks` overrules the argument."""
     with tempfile.TemporaryDirectory() as folder:
-        if script:
-            Path(folder, "body.geo").write_text(script)
-            settings = {"mesh.file": f"{folder}/body.geo"} | settings
-        return measure("explicit", name, BRIEFLY | settings, ranks=ranks)
-
-
-@cache
-def _plain(cells: str) -> dict[str, float]:
-    return _cost("shoebox" if cells == "hexahedra" else "shoebox-tetrahedra", {})
+        prepared = []
+        for index, (name, given) in enumerate(runs):
+            settings = {"probes": None} | given
+            if script := settings.pop("script", None):
+                Path(folder, f"{index}.geo").write_text(script)
+                settings = {"mesh.file": f"{folder}/{index}.geo"} | settings
+            prepared.append((name, settings, settings.pop("ranks", ranks)))
+        return measure("side_by_side", prepared, ranks=ranks)
 
 
 def real_problems() -> Iterator[Row]:
-    even, graded = (_cost("shoebox-tetrahedra", {"mesh.size": 0.05}, x) for x in (BOX, GRADED))
+    coarse = {"mesh.size": 0.05, "time.end": 1}
+    even, graded = _costs(*(("shoebox-tetrahedra", coarse | {"script": x}) for x in (BOX, GRADED)))
     remark = f"steps of {graded['step']:.2g} and {even['step']:.2g}"
     ratio = graded["each"] / graded["step"] / (even["each"] / even["step"])
-    yield Row(
-        "Tetrahedra, a few 10 times smaller: cost of an unknown, over even ones",
-        ratio,
-        "≤ 2",
-        remark,
-    )
+    what = "Tetrahedra, a few 10 times smaller: cost of an unknown, over even ones"
+    yield Row(what, ratio, "≤ 2", remark)
     for cells, script in CORED_BALL.items():
         name = "shoebox" if cells == "hexahedra" else "shoebox-tetrahedra"
-        _cost(name, EVERYTHING | {"mesh.size": None, "time.end": 0.01}, script)  # warms the cache
-        ball, box = _cost(name, EVERYTHING | {"mesh.size": None}, script), _plain(cells)
+        curved = EVERYTHING | {"mesh.size": None, "script": script}
+        _costs((name, curved | {"time.end": 0.05}))  # warms the cache
+        ball, box = _costs((name, curved), (name, {}))
         remark = (
             f"{1e9 * ball['each']:.0f} ns against {1e9 * box['each']:.0f} for an unknown and step"
         )
@@ -149,31 +144,33 @@ def real_problems() -> Iterator[Row]:
 
 
 def large_runs() -> Iterator[Row]:
-    order_4 = {"mesh.order": 4, "time.end": 0.15}
-    small = _cost("shoebox", order_4 | {"mesh.size": 0.047, "time.end": 1.2})
-    large, shared = (_cost("shoebox", order_4 | {"mesh.size": 0.0197}, ranks=n) for n in (1, 2))
+    coarse = {"mesh.order": 4, "mesh.size": 0.047, "time.end": 500 * 0.0062}
+    fine = {"mesh.order": 4, "mesh.size": 0.0197, "time.end": 500 * 0.0026}
+    small, large, shared = _costs(
+        *(("shoebox", x | {"ranks": n}) for x, n in ((coarse, 1), (fine, 1), (fine, 2))), ranks=2
+    )
     remark = " and ".join(f"{1e9 * x['each']:.1f} ns at {x['dofs']:,}" for x in (small, large))
-    yield Row(
-        "Order-4 hexahedra: cost of an unknown, large over small",
-        large["each"] / small["each"],
-        "≤ 1.3",
-        remark,
+    what = "Order-4 hexahedra: cost of an unknown, large over small"
+    yield Row(what, large["each"] / small["each"], "≤ 1.3", remark)
+    yield Row("… 2 ranks, times faster than 1", large["each"] / shared["each"], "≥ 1.7")
+    small, large = (
+        measure("explicit", "shoebox", x | {"time.end": 0.02}, ranks=1) for x in (coarse, fine)
     )
     yield Row("… peak memory of the large run, bytes for each unknown", large["bytes"], "≤ 600")
     remark = f"{small['setup']:.1f} s and {large['setup']:.1f} s"
     growth = large["setup"] / large["dofs"] / (small["setup"] / small["dofs"])
     yield Row("… set-up for each unknown, large over small", growth, "", remark)
-    yield Row("… 2 ranks, times faster than 1", large["each"] / shared["each"], "≥ 1.7")
 
 
 def walls_and_layers() -> Iterator[Row]:
-    briefly = {"time.end": 0.04, "output": None}
-    real, rigid = (_cost("furnished-room", briefly | x, ranks=2) for x in ({}, {"boundary": None}))
-    remark = f"{real['dofs']:,} unknowns; {real['stepping'] / 0.04:.0f} s for 1 s on two cores"
+    room = {"time.end": 0.2, "output": None, "probes.listener": [2.7, 1.0, 1.2]}
+    _costs(("furnished-room", room | {"time.end": 0.002}), ranks=2)  # warms the cache
+    real, rigid = _costs(*(("furnished-room", room | x) for x in ({}, {"boundary": None})), ranks=2)
+    remark = f"{real['dofs']:,} unknowns; {real['stepping'] / 0.2:.0f} s for 1 s on two cores"
     ratio = real["stepping"] / rigid["stepping"]
     yield Row("Furnished room: its materials, over rigid walls", ratio, "≤ 1.3", remark)
     inside = [[0.16, 0.16, 0.15], [0.84, 0.64, 0.45]]
-    open_box, box = _cost("shoebox", {"pml.inside": inside, "time.end": 0.3}), _plain("hexahedra")
+    open_box, box = _costs(("shoebox", {"pml.inside": inside, "time.end": 2.3}), ("shoebox", {}))
     share = np.diff(inside, axis=0).prod() / 0.48
     interior, seconds = share * box["dofs"], open_box["each"] * open_box["dofs"]
     each = (seconds - interior * box["each"]) / (open_box["dofs"] - interior)

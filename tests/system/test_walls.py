@@ -7,6 +7,7 @@ import pytest
 
 from meshing import SQUARE, write_geo
 from rimwave import InputError, Simulation, converge, run
+from rimwave.schemes.scheme import Memory
 from support import case_of, on_ranks, rimwave, solved
 
 SCHEMES = {"revised-imex": 2, "gauss": 4, "leapfrog": 2, "leapfrog4": 4}
@@ -176,3 +177,48 @@ def test_all_terms_resume_exactly(scheme):
     if scheme == "gauss":
         rimwave("plot", "whole")
         assert Path("whole/walls.png").exists()
+
+
+def light_wall(seed):
+    """Branches on both sides of what leapfrog4 takes explicitly, at times beside a resistor."""
+    random = np.random.default_rng(seed)
+    rows = 10 ** random.uniform([-3.5, -0.5, -1], [-0.5, 1.5, 3], (3, 3))
+    branches = [dict(zip(("mass", "damping", "spring"), row, strict=True)) for row in rows.tolist()]
+    return {"type": "impedance", "branches": branches + [{"damping": 3}] * (seed % 3 == 0)}
+
+
+def growth_in_a_step(seed):
+    """The spectral radius of leapfrog4's step, at its own length, from its whole matrix."""
+    settings = {"time.step": None, "mesh.cell": ["triangle", "quadrilateral"][seed % 2]}
+    case = square("leapfrog4", settings, boundary=light_wall(seed), bulk={"damping": seed % 5 // 4})
+    with Simulation(case) as simulation:
+        scheme, tau, columns = simulation.scheme, simulation.step_size, []
+        for unit in np.eye(2 * simulation.dofs):
+            state = scheme.recall(simulation.state, Memory(np.split(unit, 2), [tau]))
+            columns.append(np.concatenate(scheme.memory(scheme.step(state, tau)).vectors))
+    return np.abs(np.linalg.eigvals(columns)).max()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_light_branches_let_no_wave_grow(seed):
+    assert growth_in_a_step(seed) < 1 + 3e-5  # rounding splits the triple root at 1
+
+
+def heavier_branch_errors():
+    """Against gauss, of u and of the budget, with a branch that must be made heavier."""
+    wall = {"type": "impedance", "branches": [{"mass": 1e-4, "damping": 5, "spring": 8}]}
+    settings = {"mesh.size": 0.125, "mesh.order": 4, "mesh.lumped": True, "time.end": 1.2}
+    probes = {"wall": [1, 0.3], "inside": [0.3, 0.6]}
+    ours, exact = (
+        solved(square(name, settings | {"time.step": step}, boundary=wall, probes=probes))
+        for name, step in (("leapfrog4", None), ("gauss", 0.01))
+    )
+    gaps = [ours.probes[name]["u"] - exact.probes[name]["u"] for name in probes]
+    start = exact.energy + exact.state.dissipated
+    return np.abs(gaps).max(), abs((ours.energy + ours.state.dissipated) / start - 1)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_branch_made_heavier_is_still_the_same_wall(ranks):
+    gap, unaccounted = on_ranks(ranks, heavier_branch_errors)
+    assert gap < 5e-4 and unaccounted < 1e-2

@@ -9,6 +9,8 @@ from scipy import sparse
 
 from rimwave.algebra.layout import Selection
 from rimwave.algebra.vectors import add_multiple
+from rimwave.kernels.pointwise import fused, into, picked
+from rimwave.kernels.rows import PlacedRows
 from rimwave.support.arrays import Floats, Mask
 
 
@@ -17,7 +19,7 @@ class Block(ABC):
 
     is_nodal = False  # whether it couples only unknowns at the same node
     on_wall = False
-    adds_in_place = False  # whether `add_product` is its own way to work
+    fields = "u", "u"  # of its rows and of its columns
 
     def __init__(self, rows: Selection, columns: Selection, size: int, symmetric: bool) -> None:
         self.rows, self.columns, self.size, self.symmetric = rows, columns, size, symmetric
@@ -30,8 +32,12 @@ class Block(ABC):
     @abstractmethod
     def product(self, values: Floats) -> Floats: ...
 
-    def add_product(self, factor: float, values: Floats, result: Floats) -> None:
-        add_multiple(result, slice(None), factor, self.product(values))
+    def set_product(self, factor: float, values: Floats, result: Floats) -> None:
+        np.multiply(factor, self.product(values), out=result)
+
+    def add_local(self, factor: float, local: Floats, result: Floats) -> None:
+        """result += factor A local, for two local vectors."""
+        add_multiple(result, self.rows, factor, self.product(local[self.columns]))
 
     @cached_property
     def main_diagonal(self) -> Floats:
@@ -52,6 +58,7 @@ class MatrixBlock(Block):
     ) -> None:
         super().__init__(rows, columns, matrix.shape[0], symmetric)
         self._matrix = matrix
+        self._placed: PlacedRows | None = None
 
     @property
     def matrix(self) -> Any:
@@ -59,6 +66,12 @@ class MatrixBlock(Block):
 
     def product(self, values: Floats) -> Floats:
         return self._matrix @ values
+
+    def add_local(self, factor: float, local: Floats, result: Floats) -> None:
+        if self._placed is None:
+            places = np.arange(len(local))
+            self._placed = PlacedRows(self._matrix, places[self.rows], places[self.columns])
+        self._placed.add_product(factor, local, result)
 
 
 class NodalBlock(Block):
@@ -82,6 +95,18 @@ class NodalBlock(Block):
 
     def product(self, values: Floats) -> Floats:
         return self.entries * values
+
+    def set_product(self, factor: float, values: Floats, result: Floats) -> None:
+        _added(into(result), None, float(factor), self.entries, values)
+
+    def add_local(self, factor: float, local: Floats, result: Floats) -> None:
+        sums = picked(result, self.rows)
+        _added(into(sums), sums, float(factor), self.entries, picked(local, self.columns))
+
+
+@fused
+def _added(start: Any, factor: Any, entries: Any, values: Any) -> list[Any]:
+    return [start + factor * entries * values]
 
 
 class ScaledColumns(Block):

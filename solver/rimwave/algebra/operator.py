@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rimwave.algebra.blocks import Block
+from rimwave.algebra.blocks import Block, MatrixBlock
 from rimwave.algebra.layout import Layout, Selection
 from rimwave.algebra.vectors import Term, add_multiple, combination
 from rimwave.support.arrays import Floats
@@ -42,11 +42,10 @@ def total_of(layout: Layout, shares: list[Share], plus: Sequence[Term] = ()) -> 
 
 def product_of(layout: Layout, block: Block, values: Floats) -> Floats:
     """`block.product`, in memory that is at hand."""
-    if not (block.adds_in_place and isinstance(block.rows, slice)):
+    if isinstance(block, MatrixBlock) or not isinstance(block.rows, slice):
         return block.product(values)
     result = layout.new_local()[block.rows]
-    result[:] = 0
-    block.add_product(1.0, values, result)
+    block.set_product(1.0, values, result)
     return result
 
 
@@ -88,12 +87,13 @@ class Operator:
     def local_product(self, local: Floats) -> Floats:
         """This rank's share of the product with a local vector."""
         result = self.layout.new_local()
-        result[:] = 0
+        first = next((x for x in self.terms if isinstance(x.rows, slice)), None)
+        result[: self.layout.u_start if first else None] = 0
+        if first:
+            first.set_product(self.terms[first], local[first.columns], result[first.rows])
         for block, factor in self.terms.items():
-            if isinstance(block.rows, slice):
-                block.add_product(factor, local[block.columns], result[block.rows])
-            else:
-                result[block.rows] += factor * block.product(local[block.columns])
+            if block is not first:
+                block.add_local(factor, local, result)
         return result
 
     def share_of_square(self, vector: Floats) -> float:

@@ -1,13 +1,13 @@
 """Sums of vectors, each in one pass over memory."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
 
 from rimwave.algebra.layout import Selection
-from rimwave.kernels.pointwise import fused
+from rimwave.kernels.pointwise import Picked, fused, into
 from rimwave.support.arrays import Floats
 
 type Term = tuple[float, Floats]
@@ -20,6 +20,9 @@ def add_multiple(target: Floats, places: Selection, factor: float, values: Float
     """target[places] += factor * values."""
     if isinstance(places, slice) and len(values):
         daxpy(values, target[places], a=factor)
+    elif not isinstance(places, slice) and len(values) > _WORTH_A_LOOP:
+        entries = Picked(target, places)
+        _sum_of_products(into(entries), 1.0, entries, float(factor), values)
     else:
         target[places] += factor * values
 
@@ -33,7 +36,7 @@ def combination(terms: Sequence[Term], out: Floats) -> Floats:
     """Writes the sum of factor * vector into `out`, which is none of those vectors."""
     at_once = terms[: _MOST_AT_ONCE if len(out) > _WORTH_A_LOOP else 1]
     if len(at_once) > 1:
-        _sum_of_products(_just(out), *(x for a, b in at_once for x in (float(a), b)))
+        _sum_of_products(into(out), *(x for a, b in at_once for x in (float(a), b)))
     elif at_once:
         np.multiply(*at_once[0], out=out)
     else:
@@ -41,7 +44,3 @@ def combination(terms: Sequence[Term], out: Floats) -> Floats:
     for factor, vector in terms[len(at_once) :] if len(out) else []:
         daxpy(vector, out, a=factor)
     return out
-
-
-def _just(vector: Floats) -> Callable[[], Floats]:
-    return lambda: vector

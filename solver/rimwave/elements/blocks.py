@@ -125,7 +125,7 @@ class BlockMaker:
             block = MatrixBlock(
                 self._assembler(rule).matrix(integrand, values), rows, columns, symmetric
             )
-        block.on_wall = on_wall
+        block.on_wall, block.fields = on_wall, (test.name, trial.name)
         return block
 
     def _by_kernel(
@@ -146,7 +146,7 @@ class BlockMaker:
             )
             return None
         assemble = partial(self._assembler(rule).matrix, integrand, values)
-        return KernelBlock(loops, region.size, field(region.nodes), assemble)
+        return KernelBlock(loops, region, field(region.nodes), assemble)
 
 
 def _within_reason(at_nodes: Floats, inside: Floats, sign: Sign) -> Floats:

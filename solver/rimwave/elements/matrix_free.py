@@ -10,6 +10,7 @@ from scipy import sparse
 from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Selection
 from rimwave.elements.rules import Rule, Values, duals, measures, part_of
+from rimwave.elements.space import Region
 from rimwave.kernels.cells import Basis, CellLoop, Geometry, entry_pairs
 from rimwave.kernels.symmetry import classes_of
 from rimwave.support.arrays import Floats, Indices, Mask
@@ -18,20 +19,20 @@ _EQUAL = 1e-9
 
 
 class KernelBlock(Block):
-    adds_in_place = True
-
     def __init__(
-        self, loops: list[CellLoop], size: int, places: Selection, assemble: Callable[[], Any]
+        self, loops: list[CellLoop], region: Region, places: Selection, assemble: Callable[[], Any]
     ) -> None:
-        super().__init__(places, places, size, symmetric=True)
+        super().__init__(places, places, region.size, symmetric=True)
         self._loops, self._assemble = loops, assemble
+        self._owned: int = region.function_space.dofmap.index_map.size_local
         self._matrix, self._assemblies = None, 0
 
     @property
     def matrix(self) -> Any:
-        """It is collective. Most runs ask once, so it is kept only from the second time."""
+        """It is collective. Most runs ask once or twice, so it is kept only from the third time."""
         matrix = self._assemble() if self._matrix is None else self._matrix
-        self._matrix, self._assemblies = matrix if self._assemblies else None, self._assemblies + 1
+        self._assemblies += 1
+        self._matrix = matrix if self._assemblies > 2 else None
         return matrix
 
     @cached_property
@@ -41,17 +42,35 @@ class KernelBlock(Block):
             loop.add_diagonal(result)
         return result
 
-    def add_product(self, factor: float, values: Floats, result: Floats) -> None:
+    def set_product(self, factor: float, values: Floats, result: Floats) -> None:
         values = np.ascontiguousarray(values, float)
         if not len(values) == len(result) == self.size:
             raise ValueError(f"a vector has {len(values)} entries, and needs {self.size}")
-        for loop in self._loops:
+        if not self._loops:
+            result[:] = 0
+        for loop in self._loops[:1]:
+            loop.set_product(factor, values, result, self._owned)
+        for loop in self._loops[1:]:
             loop.add_product(factor, values, result)
 
     def product(self, values: Floats) -> Floats:
-        result = np.zeros(self.size)
-        self.add_product(1.0, values, result)
+        result = np.empty(self.size)
+        self.set_product(1.0, values, result)
         return result
+
+    def add_local(self, factor: float, local: Floats, result: Floats) -> None:
+        part = self.rows if isinstance(self.rows, slice) else slice(None)
+        values = np.ascontiguousarray(local[part], float)
+        if len(local) != len(result):
+            raise ValueError(f"a vector has {len(local)} entries, and needs {len(result)}")
+        for loop in self._local_loops:
+            loop.add_product(factor, values, result[part])
+
+    @cached_property
+    def _local_loops(self) -> list[CellLoop]:
+        if isinstance(self.rows, slice):
+            return self._loops
+        return [loop.moved_to(self.rows) for loop in self._loops]
 
     def some_columns(self, wanted: Mask) -> Any:
         found = [part for loop in self._loops for part in loop.columns(wanted)]

@@ -14,6 +14,7 @@ from rimwave.elements.data import Datum
 from rimwave.elements.forms import Integrand, product
 from rimwave.elements.space import Region, Space, as_variables
 from rimwave.equations import terms
+from rimwave.equations.merging import is_lumped_bulk, merged
 from rimwave.equations.system import System
 from rimwave.formula.calculus import separate
 from rimwave.formula.expression import ONE, ZERO, Expression
@@ -32,6 +33,10 @@ class Builder:
         self._maker = BlockMaker(space, operators)
         self._mass = self._stiffness = self._springs = Operator(layout)
         self._damping: list[terms.DampingTerm] = []
+        self._by_pace: dict[Expression, list[tuple[str, Block, float]]] = defaultdict(list)
+        self._sources: dict[tuple[Expression, str], list[tuple[str, Region, Block]]] = defaultdict(
+            list
+        )
         self._loads: list[terms.LoadTerm] = []
         self._drags: list[Any] = []
         self._layer = [Operator(layout)] * 3
@@ -39,9 +44,12 @@ class Builder:
 
     def system(self, end: float, layer_fields: list[str]) -> System:
         stiffness, damping, mass = self._layer
+        self._finish_dampings()
+        self._finish_sources()
         parts = terms.Parts(
-            mass=self._mass + mass,
-            potential=self._stiffness + self._springs,
+            mass=Operator(self._layout, merged(self._layout, self._mass.terms)) + mass,
+            potential=Operator(self._layout, merged(self._layout, self._stiffness.terms))
+            + self._springs,
             nodal_springs=self._springs,
             damping=self._damping,
             loads=self._loads,
@@ -50,6 +58,32 @@ class Builder:
             layer=terms.LayerTerms(stiffness, damping, layer_fields) if layer_fields else None,
         )
         return System(parts, end, terms.CellTable(self.space, self._layout))
+
+    def _finish_dampings(self) -> None:
+        for pace, found in self._by_pace.items():
+            keys = {block: key for key, block, _ in found}
+            total = sum(
+                (Operator(self._layout, {x: c}) for _, x, c in found), Operator(self._layout)
+            )
+            for block, scale in merged(self._layout, total.terms).items():
+                key = keys.get(block) or next(keys[x] for x in keys if is_lumped_bulk(x))
+                self._damping.append(terms.ScaledBlock(Datum(key, pace * scale), block))
+
+    def _finish_sources(self) -> None:
+        whole, layout = self.space.whole, self._layout
+        for (source, field), found in self._sources.items():
+            bulk = [x for x in found if is_lumped_bulk(x[2])]
+            bare = len(whole.cell_unknowns) - sum(len(x[1].cell_unknowns) for x in bulk)
+            if len(bulk) > 1 and not whole.comm.allreduce(bare):
+                (mass,) = merged(layout, {x[2]: 1.0 for x in bulk})
+                found[:] = [x for x in found if x not in bulk]
+                found.insert(0, (" or ".join(x[0] for x in bulk), whole, mass))
+            for key, region, mass in found:
+                names = sorted(source.variables & SOLUTION)
+                fields = {x: self._fields[FIELD_OF[x]](region.nodes) for x in names}
+                same = {x for x in fields if FIELD_OF[x] == field}
+                term = terms.NodalSource(key, source, region.points, layout, mass, fields, same)
+                (self._drags if source.variables & VELOCITIES else self._loads).append(term)
 
     def add_mass(self, region: Region, factor: Formula, field: str, sign: Sign) -> None:
         self._mass += self._constant(region, product, factor, field, sign)
@@ -74,7 +108,7 @@ class Builder:
         products, rest = _by_factor(components)
         for factor, shapes in products.items():
             block, scale = self._block(region, integrand, key, shapes, test, trial)
-            self._damping.append(terms.ScaledBlock(Datum(key, factor * scale), block))
+            self._by_pace[factor].append((key, block, scale))
         if any(x is not ZERO for x in rest):
             points, assemble = self._maker.varying(
                 region, integrand, self._fields[test], self._fields[trial]
@@ -96,17 +130,10 @@ class Builder:
                 terms.ScaledVector(Datum(key, factor), mass.rows, mass.product(values))
             )
         rests = [g * a for a, g in separate(expression).items() if a.variables & (SOLUTION | {"t"})]
-        for is_drag, found in ((False, self._loads), (True, self._drags)):
+        for is_drag in (False, True):
             rest = sum((x for x in rests if bool(x.variables & VELOCITIES) == is_drag), ZERO)
             if rest is not ZERO:
-                fields = {
-                    x: self._fields[FIELD_OF[x]](region.nodes)
-                    for x in sorted(rest.variables & SOLUTION)
-                }
-                same = {x for x in fields if FIELD_OF[x] == field}
-                found.append(
-                    terms.NodalSource(key, rest, region.points, self._layout, mass, fields, same)
-                )
+                self._sources[rest, field].append((key, region, mass))
 
     def add_to_layer(
         self, rank: int, region: Region, factor: Expression, test: str, trial: str

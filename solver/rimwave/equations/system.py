@@ -67,6 +67,17 @@ class System:
 
     def own_damping(self, t: float) -> Operator:
         """B(t), but for a layer."""
+        return self._steady_damping if self.has_steady_damping else self._damping_at(t)
+
+    @cached_property
+    def has_steady_damping(self) -> bool:
+        return not any("t" in datum.variables for term in self._damping for datum in term.data)
+
+    @cached_property
+    def _steady_damping(self) -> Operator:
+        return self._damping_at(self.end)
+
+    def _damping_at(self, t: float) -> Operator:
         terms: dict[Block, float] = {}
         for term in self._damping:
             block, factor = term.at(t)

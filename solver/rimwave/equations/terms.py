@@ -14,9 +14,13 @@ from rimwave.algebra.operator import Operator, Share, product_of
 from rimwave.elements.data import Datum
 from rimwave.elements.space import Points, Space
 from rimwave.formula.calculus import derivative
-from rimwave.formula.expression import Expression
+from rimwave.formula.expression import ZERO, Expression, substitute, variable
 from rimwave.formula.parser import SOLUTION, VELOCITIES
+from rimwave.kernels.formulas import CompiledFormula
+from rimwave.kernels.pointwise import picked
 from rimwave.support.arrays import Floats, Indices
+
+_WORTH_COMPILING = 20_000  # nodes
 
 
 class DampingTerm(Protocol):
@@ -45,7 +49,7 @@ class ScaledBlock:
         return [self.factor]
 
     def at(self, t: float) -> tuple[Block, float]:
-        return self.block, self.factor.at_time(t)
+        return self.block, self.factor.at_time(t if self.factor.variables else 1.0)
 
 
 class ReassembledBlock:
@@ -127,12 +131,19 @@ class NodalSource:
 
     def share_of_potential(self, local: Floats) -> float:
         ((name, values),) = self.arguments(local).items()
-        points, weights = np.polynomial.legendre.leggauss(8)
-        mean = sum(
-            weight / 2 * self.source(t=0.0, **{name: (1 + point) / 2 * values})
-            for point, weight in zip(points, weights, strict=True)
-        )
-        return -float(self.mass.product(values * mean).sum())
+        if self.mass.size < _WORTH_COMPILING:
+            integrals = self._integral[0](**{name: values})
+        else:
+            integrals = self._integral[1].write(np.empty(len(values)), 1.0, **{name: values})
+        return -float(self.mass.product(integrals).sum())
+
+    @cached_property
+    def _integral(self) -> tuple[Datum, CompiledFormula]:
+        """Of the source from 0 to its one argument, by Gauss's rule."""
+        (key, source, points), (name,) = self._definition, self._fields
+        rule, x = np.transpose(np.polynomial.legendre.leggauss(8)).tolist(), variable(name)
+        mean = sum((w / 2 * substitute(source, {name: (1 + s) / 2 * x}) for s, w in rule), ZERO)
+        return Datum(key, x * mean, points), CompiledFormula(x * mean, points, [name])
 
     def arguments(self, local: Floats, local_v: Floats | None = None) -> dict[str, Floats]:
         return {
@@ -141,8 +152,23 @@ class NodalSource:
         }
 
     def at(self, t: float, local: Floats, local_v: Floats | None = None) -> Share:
-        values = self.source(t=t, **self.arguments(local, local_v))
-        return self.mass.rows, 1.0, product_of(self._layout, self.mass, values)
+        mass = self.mass
+        if mass.size < _WORTH_COMPILING or t == 0:  # there a formula may have only a limit
+            values = self.source(t=t, **self.arguments(local, local_v))
+            return mass.rows, 1.0, product_of(self._layout, mass, values)
+        given = {
+            name: picked(local_v if name in VELOCITIES and local_v is not None else local, places)
+            for name, places in self._fields.items()
+        }
+        out = self._layout.new_local()[: mass.size]
+        if isinstance(mass, NodalBlock):
+            return mass.rows, 1.0, self._compiled.write(out, mass.entries, t=t, **given)
+        values = self._compiled.write(out, 1.0, t=t, **given)
+        return mass.rows, 1.0, product_of(self._layout, mass, values)
+
+    @cached_property
+    def _compiled(self) -> CompiledFormula:
+        return CompiledFormula(*self._definition[1:], self._fields)
 
     def jacobians(self, t: float, local: Floats, local_v: Floats | None = None) -> dict[str, Block]:
         """With respect to each of its arguments."""
@@ -227,6 +253,7 @@ class LayerTerms:
             Operator(x.layout, {block: c for block, c in x.terms.items() if block.symmetric})
             for x in (stiffness, damping)
         )
+        self.gradients = stiffness - self.springs
         self.flux = damping - self.friction  # from its own fields' velocities to u, and never back
 
 

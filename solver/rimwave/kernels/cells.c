@@ -159,11 +159,16 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
 
 #endif
 
-/* A batch that is not full repeats a cell, with a metric of 0. */
+/* A batch that is not full repeats a cell, with a metric of 0.
+ *
+ * With `reached`, y starts as 0 below its last entry. It is cleared up to reached[batch] just before
+ * that batch, which spares it a trip to memory. */
 void apply(int64_t batches, const int32_t *nodes, const double *metrics, const double *table,
-           const double *weights, double factor, const double *restrict x, double *restrict y)
+           const double *weights, const int32_t *reached, double factor, const double *restrict x,
+           double *restrict y)
 {
     const lanes *metric = (const lanes *)metrics;
+    int32_t cleared = 0;
     for (int64_t batch = 0; batch < batches; batch++) {
         lanes u[NODES];
         for (int node = 0; node < NODES; node++) {
@@ -171,6 +176,10 @@ void apply(int64_t batches, const int32_t *nodes, const double *metrics, const d
             UNROLLED for (int lane = 0; lane < LANES; lane++)
                 gathered[lane] = x[nodes[node * LANES + lane]];
             u[node] = factor * gathered;
+        }
+        if (reached) {
+            for (int32_t k = cleared; k < reached[batch]; k++) y[k] = 0;
+            cleared = reached[batch];
         }
         integrate(table, weights, metric, u);
         for (int node = 0; node < NODES; node++)

@@ -1,5 +1,6 @@
 """Lays cells out in batches for the loop in cells.c."""
 
+import copy
 import itertools
 from dataclasses import dataclass
 from functools import cache
@@ -14,7 +15,9 @@ from rimwave.support.arrays import Floats, Indices
 
 type Geometry = Literal["square", "per cell", "per point"]
 
-_SIGNATURE = "void(*)(int64_t, int32_t*, double*, double*, double*, double, double*, double*)"
+_SIGNATURE = (
+    "void(*)(int64_t, int32_t*, double*, double*, double*, int32_t*, double, double*, double*)"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +96,33 @@ class CellLoop:
             tables[:2] = _batched(along_axes(metrics), lanes, np.float64, 0.0), basis.classes.table
         source = _source(basis, dimension, geometry, slots.shape[1], lanes)
         self._apply = function(source, "apply", _SIGNATURE)
-        self._arguments = [len(self._nodes), ffi.from_buffer("int32_t[]", slots)]
-        self._arguments += [ffi.from_buffer("double[]", table) for table in tables]
+        self._tables = [ffi.from_buffer("double[]", table) for table in tables]
+        self.use_slots(slots)
+
+    def use_slots(self, slots: Any) -> None:
+        self._slots, self._reached = slots, dict[int, Any]()
+        self._arguments = [len(slots), ffi.from_buffer("int32_t[]", slots), *self._tables]
+
+    def moved_to(self, places: Indices) -> Self:
+        """A loop for products in which the vectors have each node at its place."""
+        moved = copy.copy(self)
+        moved.use_slots(places.astype(np.int32)[self._slots])
+        return moved
 
     def add_product(self, factor: float, x: Floats, y: Floats) -> None:
         """y += factor A x, for two contiguous arrays."""
         vectors = ffi.from_buffer("double[]", x), ffi.from_buffer("double[]", y)
-        self._apply(*self._arguments, factor, *vectors)
+        self._apply(*self._arguments, ffi.NULL, factor, *vectors)
+
+    def set_product(self, factor: float, x: Floats, y: Floats, in_order: int) -> None:
+        """y = factor A x. It is quickest if the cells meet the first `in_order` nodes in turn."""
+        if in_order not in self._reached:
+            tops = self._slots.max(axis=(1, 2), where=self._slots < in_order, initial=-1)
+            self._reached[in_order] = ffi.from_buffer("int32_t[]", np.maximum.accumulate(tops + 1))
+        reached = self._reached[in_order]
+        y[reached[len(reached) - 1] :] = 0
+        vectors = ffi.from_buffer("double[]", x), ffi.from_buffer("double[]", y)
+        self._apply(*self._arguments, reached, factor, *vectors)
 
     def _rows(self, batched: Any, cells: Indices) -> Any:
         return batched[cells // self._lanes, ..., cells % self._lanes]

@@ -13,7 +13,7 @@ import numpy as np
 from rimwave.formula.evaluation import Program
 from rimwave.formula.expression import ZERO, Expression, nodes, variable
 from rimwave.kernels.build import BuildError, ffi, function
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Indices
 
 _IN_C = {sign: f"{{0}} {sign} {{1}}" for sign in ("+", "-", "*", "/", "<", "<=", ">", ">=")} | {
     "negate": "-{0}",
@@ -31,50 +31,82 @@ class Sum(NamedTuple):
     term: Any
 
 
-class Loop:
-    """Of some results, in terms of named vectors and numbers."""
+class Picked(NamedTuple):
+    """vector[places], read or written with no copy. Places that are written must differ."""
 
-    def __init__(self, results: Sequence[Any], vectors: list[str], numbers: list[str]) -> None:
-        self._names = vectors + numbers
-        self._vectors, self._is_sum = len(vectors), [isinstance(x, Sum) for x in results]
+    vector: Floats
+    places: Indices
+
+
+type Vector = Floats | Picked
+
+# How a loop declares, and reads or writes, each kind of argument. A result may be an input too.
+_KINDS = {
+    Sum: ("double *{0}", "{0}_sum"),
+    Picked: ("double *{0}, int64_t *{0}_at", "{0}[{0}_at[i]]"),
+    np.ndarray: ("double *{0}", "{0}[i]"),
+    float: ("double {0}", "{0}"),
+}
+
+
+def picked(vector: Floats, places: Indices | slice) -> Vector:
+    return vector[places] if isinstance(places, slice) else Picked(vector, places)
+
+
+def is_compilable(node: Expression) -> bool:
+    """Whether a loop can take the last operation of an expression."""
+    if node.operation == "^":
+        return node.operands[1].value in range(2, 9)
+    return node.operation in _IN_C
+
+
+class _Loop:
+    def __init__(self, results: Sequence[Any], arguments: dict[str, type]) -> None:
+        self._arguments, self._is_sum = arguments, [isinstance(x, Sum) for x in results]
         self._roots = [ZERO + (x.term if isinstance(x, Sum) else x) for x in results]
-        kinds = (
-            ["int64_t"] + ["double*"] * (len(results) + len(vectors)) + ["double"] * len(numbers)
-        )
-        try:
-            self._compiled = function(self._source(), "loop", f"void(*)({', '.join(kinds)})")
-        except BuildError:
-            self._compiled = None
-            self._program = Program(nodes(*self._roots), keep=set(self._roots))
+        self._program = Program(nodes(*self._roots), keep=set(self._roots))
+        self._compiled: dict[tuple[type, ...], Any] = {}
 
-    def __call__(self, new: Callable[[], Floats], *arguments: Any) -> list[Any]:
-        """`new` gives the memory for each result that is a vector."""
-        results: list[Any] = [ffi.new("double*") if x else new() for x in self._is_sum]
-        if self._compiled is None:
+    def __call__(self, new: Callable[[], Vector], arguments: list[Any]) -> list[Any]:
+        results: list[Any] = [Sum(ffi.new("double*")) if x else new() for x in self._is_sum]
+        if (kinds := tuple(map(type, results))) not in self._compiled:
+            self._compiled[kinds] = self._compile(kinds)
+        if (loop := self._compiled[kinds]) is None:
             return self._in_numpy(results, arguments)
-        pointers = [
-            x if total else _pointer(x) for x, total in zip(results, self._is_sum, strict=True)
-        ]
-        vectors = [_pointer(np.ascontiguousarray(x, float)) for x in arguments[: self._vectors]]
-        if (
-            len({len(x) for x in vectors} | {len(x) for x in results if isinstance(x, np.ndarray)})
-            > 1
-        ):
-            raise ValueError("the vectors differ in length")
-        self._compiled(len(vectors[0]), *pointers, *vectors, *arguments[self._vectors :])
-        return [x[0] if total else x for x, total in zip(results, self._is_sum, strict=True)]
-
-    def _in_numpy(self, results: list[Any], arguments: Sequence[Any]) -> list[Any]:
-        values = self._program.run({}, dict(zip(self._names, arguments, strict=True)))
-        for index, root in enumerate(self._roots):
-            if self._is_sum[index]:
-                results[index] = float(np.broadcast_to(values[root], len(arguments[0])).sum())
+        passed, lengths = [], set()
+        for x in (*results, *arguments):
+            if isinstance(x, np.ndarray):
+                lengths.add(len(x))
+                passed.append(_doubles(x))
+            elif isinstance(x, Picked):
+                lengths.add(len(x.places))
+                places = np.ascontiguousarray(x.places, np.int64)
+                passed += [_doubles(x.vector), ffi.from_buffer("int64_t[]", places)]
             else:
-                results[index][:] = values[root]
+                passed.append(x.term if isinstance(x, Sum) else x)
+        if len(lengths) > 1:
+            raise ValueError("the vectors differ in length")
+        loop(lengths.pop(), *passed)
+        return [x.term[0] if isinstance(x, Sum) else x for x in results]
+
+    def _in_numpy(self, results: list[Any], arguments: list[Any]) -> list[Any]:
+        given = [x.vector[x.places] if isinstance(x, Picked) else x for x in arguments]
+        values = self._program.run({}, dict(zip(self._arguments, given, strict=True)))
+        size = next(len(x) for x in given if np.ndim(x))
+        found = [np.broadcast_to(values[root], size).copy() for root in self._roots]
+        for index, (result, value) in enumerate(zip(results, found, strict=True)):
+            if isinstance(result, Sum):
+                results[index] = float(value.sum())
+            elif isinstance(result, Picked):
+                result.vector[result.places] = value
+            else:
+                result[:] = value
         return results
 
-    def _source(self) -> str:
-        given = {name: f"in{k}" + "[i]" * (k < self._vectors) for k, name in enumerate(self._names)}
+    def _compile(self, result_kinds: tuple[type, ...]) -> Any:
+        kinds = {f"out{k}": kind for k, kind in enumerate(result_kinds)} | self._arguments
+        declared = ", ".join(["int64_t size", *(_KINDS[x][0].format(n) for n, x in kinds.items())])
+        entry = {name: _KINDS[kind][1].format(name) for name, kind in kinds.items()}
         label: dict[Expression, str] = {}
         body = []
         for node in nodes(*self._roots):
@@ -84,55 +116,51 @@ class Loop:
             elif operands:
                 value = _IN_C[node.operation].format(*operands)
             else:
-                value = given.get(str(node.leaf), repr(node.leaf))
+                value = entry.get(str(node.leaf), repr(node.leaf))
             label[node] = f"t{len(label)}"
             body.append(f"const double {label[node]} = {value};")
-        sums = [f"sum{k}" for k, total in enumerate(self._is_sum) if total]
         for k, root in enumerate(self._roots):
-            body.append(
-                f"sum{k} += {label[root]};" if self._is_sum[k] else f"out{k}[i] = {label[root]};"
-            )
-        arguments = ["long size"] + [f"double *restrict out{k}" for k in range(len(self._roots))]
-        arguments += [
-            f"const double *restrict in{k}" if k < self._vectors else f"double in{k}"
-            for k in range(len(self._names))
+            body.append(f"{entry[f'out{k}']} {'+=' if self._is_sum[k] else '='} {label[root]};")
+        sums = {name: entry[name] for name, kind in kinds.items() if kind is Sum}
+        lines = [
+            "#include <stdint.h>",
+            f"void loop({declared}) {{",
+            *(f"double {total} = 0;" for total in sums.values()),
+            "#pragma omp simd" + f" reduction(+: {', '.join(sums.values())})" * bool(sums),
+            "for (int64_t i = 0; i < size; i++) {",
+            *body,
+            "}",
+            *(f"*{name} = {total};" for name, total in sums.items()),
+            "}",
         ]
-        return "\n".join(
-            [
-                f"void loop({', '.join(arguments)}) {{",
-                *(f"double {name} = 0;" for name in sums),
-                "#pragma omp simd" + f" reduction(+: {', '.join(sums)})" * bool(sums),
-                "for (long i = 0; i < size; i++) {",
-                *body,
-                "}",
-                *(f"*out{name[3:]} = {name};" for name in sums),
-                "}",
-            ]
-        )
+        try:
+            return function("\n".join(lines), "loop", f"void(*)({declared})")
+        except BuildError:
+            return None
 
 
-def _pointer(vector: Floats) -> Any:
-    return ffi.from_buffer("double[]", vector)
+def _doubles(vector: Floats) -> Any:
+    return ffi.from_buffer("double[]", np.ascontiguousarray(vector, float))
 
 
 def fused(formulas: Callable[..., Sequence[Any]]) -> Callable[..., list[Any]]:
-    """The function that results takes the maker of new vectors, and then the same arguments."""
-    loops: dict[tuple[type, ...], tuple[Loop, list[int]]] = {}
+    """The function that results takes the maker of its vectors, and then the same arguments."""
+    loops: dict[tuple[type, ...], _Loop] = {}
 
-    def trace(arguments: Sequence[Any]) -> tuple[Loop, list[int]]:
-        vectors = [k for k, x in enumerate(arguments) if isinstance(x, np.ndarray)]
-        numbers = [k for k, x in enumerate(arguments) if x is not None and k not in vectors]
-        results = formulas(
-            *(ZERO if x is None else variable(f"a{k}") for k, x in enumerate(arguments))
-        )
-        names = ([f"a{k}" for k in places] for places in (vectors, numbers))
-        return Loop(results, *names), vectors + numbers
+    def trace(arguments: Sequence[Any]) -> _Loop:
+        names = {f"in{k}": x for k, x in enumerate(arguments)}
+        results = formulas(*(ZERO if x is None else variable(name) for name, x in names.items()))
+        given = {name: type(x) for name, x in names.items() if x is not None}
+        return _Loop(results, {name: x if x in _KINDS else float for name, x in given.items()})
 
-    def call(new: Callable[[], Floats], *arguments: Any) -> list[Any]:
-        kinds = tuple(map(type, arguments))
-        if kinds not in loops:
+    def call(new: Callable[[], Vector], *arguments: Any) -> list[Any]:
+        if (kinds := tuple(map(type, arguments))) not in loops:
             loops[kinds] = trace(arguments)
-        loop, order = loops[kinds]
-        return loop(new, *[arguments[k] for k in order])
+        return loops[kinds](new, [x for x in arguments if x is not None])
 
     return call
+
+
+def into(*vectors: Vector) -> Callable[[], Vector]:
+    """A maker of vectors that hands out these."""
+    return iter(vectors).__next__

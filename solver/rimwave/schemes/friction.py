@@ -7,47 +7,83 @@ fade out, and leave the trapezoidal rule.
 """
 
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from rimwave.algebra.operator import Operator
+from rimwave.algebra.vectors import combination
 from rimwave.equations.system import System
 from rimwave.formula.expression import call
-from rimwave.formula.parser import FIELD_OF
 from rimwave.kernels.pointwise import fused
 from rimwave.linear.relaxation import ExplicitStiffness
-from rimwave.schemes.motion import Motion
-from rimwave.schemes.wall_friction import WallFriction, WallNodes, mildness
+from rimwave.schemes.branches import Branches, ExplicitBranches
+from rimwave.schemes.motion import Inertia, Motion
+from rimwave.schemes.wall_friction import WallFriction, WallNodes, implicit_damping, mildness
 from rimwave.support.arrays import Floats
 
 
-class Friction:
+class Frictions:
+    """Makes the `Friction` for a length of step, from the parts that hold at any."""
+
     def __init__(self, system: System, stiffness: ExplicitStiffness, stable: float) -> None:
-        self._system = system
-        self._inverse_mass = 1 / system.lumped_mass
-        self._inverse_mass[system.fixed] = 0
-        is_explicit = system.layout.belonging_to(FIELD_OF.keys() & system.layout.fields.keys())
-        self.mobility = (
-            self._inverse_mass if is_explicit.all() else self._inverse_mass * is_explicit
+        self._system, self._stiffness, self._stable = system, stiffness, stable
+        self._inertia = Inertia.of(system, system.lumped_mass)
+        self._branches = Branches.of(system)
+        self._nodes = lru_cache(maxsize=1)(partial(WallNodes, system, stiffness))
+        self.at = lru_cache(maxsize=3)(self._made)
+
+    def _made(self, tau: float) -> "Friction":
+        system, inertia = self._system, self._inertia
+        branches = self._branches.explicit(tau, inertia.inverse) if self._branches else None
+        if branches:
+            inertia = Inertia.of(system, inertia.mass + branches.added_mass)
+        left = [x for x in system.damping_blocks if not (branches and branches.holds(x))]
+        walls = None
+        if any(block.on_wall for block in left):
+            walls = WallFriction(self._nodes(inertia, branches), tau, self._stable)
+        return Friction(system, inertia, branches, walls, bool(left))
+
+
+class Friction:
+    """For steps of one length."""
+
+    def __init__(
+        self,
+        system: System,
+        inertia: Inertia,
+        branches: ExplicitBranches | None,
+        walls: WallFriction | None,
+        is_damped: bool,
+    ) -> None:
+        self._system, self._walls, self._is_damped = system, walls, is_damped
+        self.mass, self._inverse_mass, self.mobility = (
+            inertia.mass,
+            inertia.inverse,
+            inertia.mobility,
         )
-        self._is_damped = bool(system.damping_blocks or system.layer)
+        self.branches = branches
         self._layer_rate = (
             system.layer.friction.diagonal() * self._inverse_mass if system.layer else None
         )
-        self._has_walls = any(block.on_wall for block in system.damping_blocks)
-        if self._has_walls:
-            nodes = WallNodes(system, stiffness, self.mobility)
-            self._walls = lru_cache(maxsize=3)(lambda tau: WallFriction(nodes, tau, stable))
-        self._rate_of = lru_cache(maxsize=1)(self._rate)
+        self._rate_of = lru_cache(maxsize=8)(self._rate)
 
     def _rate(self, block: Any) -> Floats:
         return Operator(self._system.layout, {block: 1.0}).diagonal() * self._inverse_mass
 
+    def _damping(self, t: float) -> Operator:
+        if self._system.has_steady_damping:
+            return self._steady_damping
+        return implicit_damping(self._system, self.branches, t)
+
+    @cached_property
+    def _steady_damping(self) -> Operator:
+        return implicit_damping(self._system, self.branches, 0.0)
+
     def _dampings(self, t: float, tau: float) -> list[Operator]:
         """B half a step before t, at t, and half a step later. Outside the run it is guessed."""
-        damping = self._system.own_damping
+        damping = self._damping
         if t > tau / 4:
             found = [damping(t - tau / 2), damping(t), damping(t + tau / 2)]
             if np.isfinite(list(found[2].terms.values())).all():
@@ -59,7 +95,7 @@ class Friction:
     def kick(self, now: Motion) -> Motion:
         """The motion with its next half step. On stiff walls its u and K u are amended too."""
         system, fixed, tau = self._system, self._system.fixed, now.tau
-        dampings = self._dampings(now.t, tau) if system.damping_blocks else []
+        dampings = self._dampings(now.t, tau) if self._is_damped else []
         held: Floats = np.empty(0)
         if system.fixed_values_move:
             target = system.prescribed(now.t + tau) - tau**2 / 12 * system.prescribed(
@@ -69,8 +105,7 @@ class Friction:
             # Data may end with the run, and this half step beyond it is then never taken.
             held = np.where(np.isfinite(held), held, now.before[fixed])
         load = self._with_layer(now)
-        if self._has_walls:
-            walls = self._walls(tau)
+        if walls := self._walls:
             at_walls, power = walls.accelerations(replace(now, load=load), dampings, held)
             now = replace(now, stiff_power=power)
         half, next_shadow = _kick(
@@ -80,11 +115,14 @@ class Friction:
             *(tau, now.span, 1.0 if now.is_start else None),
         )
         amended = [(fixed, held)] if system.fixed_values_move else []
-        if self._has_walls:
+        if walls:
             amended.insert(0, (walls.places, now.before[walls.places] + now.span * at_walls))
         for places, values in amended:
             half[places], next_shadow[places] = values, now.shadow[places] + tau * values
-        return replace(now, half=half, next_shadow=next_shadow)
+        now = replace(now, half=half, next_shadow=next_shadow)
+        if self.branches:
+            self.branches.advance(now)
+        return now
 
     def _with_layer(self, now: Motion) -> Floats | None:
         """The load, with the forces of a layer.
@@ -95,11 +133,18 @@ class Friction:
         layer = self._system.layer
         if layer is None or self._layer_rate is None:
             return now.load
-        force = -((layer.stiffness - layer.springs) @ now.u) - layer.springs @ now.shadow
-        lead = 0 if now.is_start else now.tau / 2
-        central = (now.before + lead * self._inverse_mass * force) / (1 + lead * self._layer_rate)
-        force -= layer.flux @ central
-        return force if now.load is None else force + now.load
+        layout, lead = self._system.layout, 0.0 if now.is_start else now.tau / 2
+        pull = layer.gradients @ now.u
+        force, central = _layer_forces(
+            layout.new_vector,
+            *(pull, self._layer_springs, now.shadow, now.before),
+            *(self._inverse_mass, self._layer_rate, lead, now.load),
+        )
+        return combination([(1, force), (-1, layer.flux @ central)], layout.new_vector())
+
+    @cached_property
+    def _layer_springs(self) -> Floats | None:
+        return self._system.layer.springs.diagonal() if self._system.layer else None
 
     def _bulk_rates(self, dampings: list[Operator]) -> list[Any]:
         """A shape, and the factor that makes it M⁻¹B at each of the three times."""
@@ -109,34 +154,47 @@ class Friction:
             return [self._rate_of(blocks[0]), *(float(x.get(blocks[0], 0)) for x in bulk)]
         if not blocks:
             return [None] * 4
-        return [self._inverse_mass, *(Operator(self._system.layout, x).diagonal() for x in bulk)]
-
-    def smooth(self, tau: float) -> Floats | None:
-        """1 where the friction is by the formula above; 0 on stiff walls and at fixed values."""
-        if not self._is_damped:
-            return None
-        return self._walls(tau).smooth if self._has_walls else self._is_free
+        sums = ([(c, self._rate_of(block)) for block, c in x.items()] for x in bulk)
+        return [1.0, *(combination(x, self._system.layout.new_vector()) for x in sums)]
 
     @cached_property
-    def _is_free(self) -> Floats:
-        return self._system.physical(1.0 * (self._inverse_mass > 0))
+    def smooth(self) -> Floats | None:
+        """1 where the friction is by the formula above; 0 on stiff walls and at fixed values."""
+        system = self._system
+        if not (self._is_damped or system.layer):
+            return None
+        smooth = (
+            self._walls.smooth if self._walls else system.physical(1.0 * (self._inverse_mass > 0))
+        )
+        return smooth * (self.mobility > 0) if self.branches else smooth
 
-    def smoothness(self, t: float, tau: float) -> tuple[Floats, Floats]:
-        """M⁻¹ where u is ũ + ε g, and M⁻¹ as far as a third derivative can be trusted."""
-        mobility = self.mobility * self._walls(tau).smooth if self._has_walls else self.mobility
-        if not self._system.damping_blocks:
-            return mobility, mobility
-        loss = self._system.own_damping(t).diagonal()
-        return mobility, _trust(self._system.layout.new_vector, mobility, loss, tau / 3)[0]
+    @cached_property
+    def smooth_mobility(self) -> Floats:
+        """M⁻¹ where u is ũ + ε g."""
+        return self.mobility * self._walls.smooth if self._walls else self.mobility
+
+    def trust(self, t: float, tau: float) -> Floats:
+        """M⁻¹ as far as a third derivative can be trusted."""
+        if not self._is_damped:
+            return self.smooth_mobility
+        loss = self._damping(t).diagonal()
+        return _trust(self._system.layout.new_vector, self.smooth_mobility, loss, tau / 3)[0]
 
     def add_rate(self, force: Floats, t: float, tau: float, v: Floats, a: Floats) -> Floats:
         """Adds (B v)′."""
-        if self._system.damping_blocks:
+        if self._is_damped:
             before, now, after = self._dampings(t, tau)
             force += now @ a
             if (change := after - before).terms:
                 force += (1 / tau * change) @ v
         return force
+
+
+@fused
+def _layer_forces(*arguments: Any) -> list[Any]:
+    pull, springs, shadow, before, inverse_mass, rate, lead, load = arguments
+    force = -pull - springs * shadow
+    return [force + load, (before + lead * inverse_mass * force) / (1 + lead * rate)]
 
 
 @fused

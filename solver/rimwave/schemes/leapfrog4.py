@@ -15,11 +15,12 @@ from typing import Any
 
 import numpy as np
 
+from rimwave.algebra.vectors import combination
 from rimwave.equations.system import System
 from rimwave.kernels.pointwise import fused
 from rimwave.linear.relaxation import ExplicitStiffness
 from rimwave.linear.solver import LinearSolver
-from rimwave.schemes.friction import Friction
+from rimwave.schemes.friction import Frictions
 from rimwave.schemes.gauss import Gauss4
 from rimwave.schemes.motion import Motion, budget_between
 from rimwave.schemes.scheme import Memory, Scheme
@@ -57,8 +58,10 @@ class Leapfrog4(Scheme):
         if now is None or abs(now.tau - tau) > 1e-6 * tau:
             now = self._set_off(state, tau)
         then = self._motion(state.t + tau, now.tau, now.next_shadow, now.half)
+        friction = self._frictions.at(now.tau)
+        lost = friction.branches.share_of_loss(now, then) if friction.branches else None
         then, work, dissipated = budget_between(
-            self.system, self._friction.smooth(now.tau), now, then
+            self.system, friction.mass, friction.smooth, now, then, lost
         )
         return self._state(then, state.work + work, state.dissipated + dissipated)
 
@@ -74,64 +77,77 @@ class Leapfrog4(Scheme):
     def _motion_at(
         self, t: float, tau: float, shadow: Floats, before: Floats, is_start: bool, v: Floats
     ) -> Motion:
-        system, eps, new = self.system, tau**2 / 12, self.system.layout.new_vector
+        system, eps, friction = self.system, tau**2 / 12, self._frictions.at(tau)
         load = self._load(t, shadow, v) if system.has_load else None
-        elastic, _ = self._elastic(shadow, load, tau)
-        (u,) = _displaced(new, shadow, eps, self._friction.mobility, load, elastic)
+        elastic, _ = self._elastic(shadow, load, tau, before)
+        (u,) = _displaced(system.layout.new_vector, shadow, eps, friction.mobility, load, elastic)
+        del elastic  # its memory is still in the cache, and the next product takes it
         u[system.fixed] = system.prescribed(t)
         load = self._load(t, u, v) if system.load_depends_on_solution else load
-        elastic, relax = self._elastic(u, load, tau)
+        elastic, relax = self._elastic(u, load, tau, before)
         relax(u)
-        return self._friction.kick(Motion(t, tau, shadow, before, is_start, u, elastic, load))
+        return friction.kick(Motion(t, tau, shadow, before, is_start, u, elastic, load))
 
     def _load(self, t: float, u: Floats, v: Floats) -> Floats:
         system = self.system
         return system.load(t, u) + system.drag(t, u, v) if system.drags else system.load(t, u)
 
     def _elastic(
-        self, u: Floats, load: Floats | None, tau: float
+        self, u: Floats, load: Floats | None, tau: float, v: Floats
     ) -> tuple[Floats, Callable[[Floats], None]]:
-        """K u once the small cells are relaxed, and what relaxes a u to match."""
+        """K u once the small cells are relaxed, with the branches' flux, and what relaxes a u."""
         elastic = self._stiffness.operator @ u
         relaxation = self._stiffness.relaxation_for(_STABLE / tau)
-        if relaxation is None:
-            return elastic, lambda u: None
-        shift = relaxation.relax(elastic, load)
-        return elastic, lambda u: np.add.at(u, relaxation.places, shift)
+        shift = relaxation.relax(elastic, load) if relaxation else 0.0
+        if branches := self._frictions.at(tau).branches:
+            branches.add_flux(elastic, v)
+        return elastic, lambda u: np.add.at(u, relaxation.places, shift) if relaxation else None
 
     def _velocity(self, now: Motion) -> Floats:
         """u′ = ũ′ + ε g′, where ũ′ is the central difference less 2 ε ũ‴."""
-        system, friction, tau, eps = self.system, self._friction, now.tau, now.tau**2 / 12
-        new, (central, a) = system.layout.new_vector, now.rates(system)
-        mobility, trust, load_rate = (
-            *friction.smoothness(now.t, tau),
-            self._load_rate(now, central, a),
-        )
-        (v,) = _displaced(
-            new, central, eps, mobility, load_rate, self._elastic(central, load_rate, tau)[0]
-        )
+        system, tau, eps = self.system, now.tau, now.tau**2 / 12
+        friction, new = self._frictions.at(tau), system.layout.new_vector
+        central, a = now.rates(system)
+        if friction.branches and now.is_start:  # their `half` is a whole step on
+            a[friction.branches.places] /= 2
+        load_rate = self._load_rate(now, central, a)
+        elastic, _ = self._elastic(central, load_rate, tau, a)
+        (v,) = _displaced(new, central, eps, friction.smooth_mobility, load_rate, elastic)
         v[system.fixed] = system.prescribed(now.t, 1)
-        resisting = friction.add_rate(self._elastic(v, load_rate, tau)[0], now.t, tau, central, a)
-        return _displaced(new, v, -2 * eps, trust, load_rate, resisting)[0]
+        resisting = friction.add_rate(
+            self._elastic(v, load_rate, tau, a)[0], now.t, tau, central, a
+        )
+        (v,) = _displaced(new, v, -2 * eps, friction.trust(now.t, tau), load_rate, resisting)
+        if friction.branches:
+            friction.branches.set_rates(v, now, a)
+        return v
 
     def _load_rate(self, now: Motion, v: Floats, a: Floats) -> Floats | None:
         if now.load is None:
             return None
         gap = now.tau / 4 if now.t < now.tau / 2 else -now.tau / 4  # within the run
+        system, new = self.system, self.system.layout.new_vector
+
+        def load_after(s: float) -> Floats:
+            u = now.u
+            if system.load_depends_on_solution:
+                u = combination([(1, u), (s, v), (s**2 / 2, a)], new())
+            return self._load(now.t + s, u, v + s * a if system.drags else v)
+
         own, near, far = (
-            self._load(now.t + s, now.u + s * v + s**2 / 2 * a, v + s * a)
-            if s or self.system.drags
-            else now.load
-            for s in (0, gap, 2 * gap)
+            load_after(0) if system.drags else now.load,
+            load_after(gap),
+            load_after(2 * gap),
         )
-        return (4 * near - far - 3 * own) / (2 * gap)
+        terms = [(2 / gap, near), (-0.5 / gap, far), (-1.5 / gap, own)]
+        return combination(terms, new())
 
     def _set_off(self, state: State, tau: float) -> Motion:
         """The shadow's motion that has the state's u and v, by defect correction."""
         system, t, eps, fixed = self.system, state.t, tau**2 / 12, self.system.fixed
         load = self._load(t, state.u, state.v) if system.has_load else None
-        elastic, _ = self._elastic(state.u, load, tau)
-        new, mobility = system.layout.new_vector, self._friction.smoothness(t, tau)[0]
+        elastic, _ = self._elastic(state.u, load, tau, state.v)
+        new, mobility = system.layout.new_vector, self._frictions.at(tau).smooth_mobility
         (shadow,), v = _displaced(new, state.u, -eps, mobility, load, elastic), state.v
         shadow[fixed] = state.u[fixed] - eps * system.prescribed(t, 2)
         for _ in range(2):
@@ -140,12 +156,13 @@ class Leapfrog4(Scheme):
         return self._motion(t, tau, shadow, v, is_start=True)
 
     @cached_property
-    def _friction(self) -> Friction:
-        return Friction(self.system, self._stiffness, _STABLE)
+    def _frictions(self) -> Frictions:
+        return Frictions(self.system, self._stiffness, _STABLE)
 
     def _state(self, motion: Motion, work: float, dissipated: float) -> State:
+        is_plain = not (self.system.layer or self._frictions.at(motion.tau).branches)
         known = {
-            "elastic": None if self.system.layer else motion.elastic,
+            "elastic": motion.elastic if is_plain else None,
             "load": None if self.system.drags else motion.load,
         }
         state = _Moving(self.system, self.solver, motion.t, motion.u, work, dissipated, **known)

@@ -8,9 +8,24 @@ from typing import Any
 import numpy as np
 
 from rimwave.equations.system import System
+from rimwave.formula.parser import FIELD_OF
 from rimwave.kernels.pointwise import Sum, fused
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import total
+
+
+@dataclass(frozen=True, eq=False)
+class Inertia:
+    mass: Floats
+    inverse: Floats  # 0 at fixed values
+    mobility: Floats  # also 0 at the unknowns that are their own shadow
+
+    @classmethod
+    def of(cls, system: System, mass: Floats) -> Inertia:
+        inverse, layout = 1 / mass, system.layout
+        inverse[system.fixed] = 0
+        has_shadow = layout.belonging_to(FIELD_OF.keys() & layout.fields.keys())
+        return cls(mass, inverse, inverse if has_shadow.all() else inverse * has_shadow)
 
 
 @dataclass(frozen=True)
@@ -21,7 +36,7 @@ class Motion:
     before: Floats  # the shadow's velocity half a step before; at a start, that at t
     is_start: bool
     u: Floats
-    elastic: Floats  # K u
+    elastic: Floats  # K u, and the flux of explicit branches
     load: Floats | None
     half: Floats = field(default_factory=lambda: np.empty(0))  # its velocity half a step later
     next_shadow: Floats = field(default_factory=lambda: np.empty(0))
@@ -45,17 +60,23 @@ def _rates(before: Any, half: Any, tau: Any, per_span: Any) -> list[Any]:
 
 
 def budget_between(
-    system: System, smooth: Floats | float | None, now: Motion, then: Motion
+    system: System,
+    mass: Floats,
+    smooth: Floats | None,
+    now: Motion,
+    then: Motion,
+    lost: float | None,
 ) -> tuple[Motion, float, float]:
     """The work and the dissipation of a step, and its end with the `trends` brought up to date.
 
     The trapezoidal rule Δu·F̄ falls short of ∫ v·F dt by ε (2 ∫ a·F′ dt − [v·F′]). The scheme's
     friction is q + ε q″, so for that the factors are 3 and 2. `smooth` is 0 on stiff walls, which
-    count their own power, and None if there is no friction at all.
+    count their own power, and None if there is no friction at all. `lost` is this rank's share of
+    what explicit branches have taken.
     """
     if now.load is None and smooth is None and not system.fixed_values_move:
-        return then, 0.0, 0.0
-    mass, eps = system.lumped_mass, now.tau**2 / 12
+        return then, 0.0, 0.0 if lost is None else float(total(system.comm, lost))
+    eps = now.tau**2 / 12
     ends = [(x.u, x.load, x.elastic, x.before, 1 / x.span) for x in (now, then)]
 
     def sums(places: Any, weight: Any) -> Any:
@@ -67,7 +88,7 @@ def budget_between(
     if system.fixed_values_move:  # the force that holds those values is all that is left over
         held = sums(system.fixed, 1.0)[3:]
         work, work_bend, work_trend = np.array([work, work_bend, work_trend]) - held
-    loss += now.tau / 2 * (now.stiff_power + then.stiff_power)
+    loss += now.tau / 2 * (now.stiff_power + then.stiff_power) + (lost or 0.0)
     shares = [work + 2 * eps * work_bend, loss + 3 * eps * loss_bend, work_trend, 2 * loss_trend]
     work, loss, *trend = total(system.comm, shares).tolist()
     trends = np.reshape([*np.divide(trend, 12), *now.trends], (-1, 2))

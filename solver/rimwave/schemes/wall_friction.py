@@ -18,7 +18,8 @@ from rimwave.algebra.submatrix import Submatrix
 from rimwave.equations.system import System
 from rimwave.linear.anderson import NoConvergenceError
 from rimwave.linear.relaxation import ExplicitStiffness, Relaxation
-from rimwave.schemes.motion import Motion
+from rimwave.schemes.branches import ExplicitBranches
+from rimwave.schemes.motion import Inertia, Motion
 from rimwave.support.arrays import Floats, Mask
 from rimwave.support.errors import NotFiniteError
 from rimwave.support.parallel import total
@@ -32,18 +33,31 @@ def mildness(z: Any) -> Any:
     return 1 / (1 + z**4)
 
 
+def implicit_damping(system: System, branches: ExplicitBranches | None, t: float) -> Operator:
+    """B(t), but for a layer and the explicit branches."""
+    terms = system.own_damping(t).terms.items()
+    return Operator(system.layout, {x: c for x, c in terms if not (branches and branches.holds(x))})
+
+
 class WallNodes:
     """What holds at any step. Its arrays have an entry for each of `places`."""
 
-    def __init__(self, system: System, stiffness: ExplicitStiffness, mobility: Floats) -> None:
+    def __init__(
+        self,
+        system: System,
+        stiffness: ExplicitStiffness,
+        inertia: Inertia,
+        branches: ExplicitBranches | None,
+    ) -> None:
         self.system, self.stiffness, layout = system, stiffness, system.layout
-        marked = np.zeros(layout.local_size, dtype=bool)
-        for block in (x for x in system.damping_blocks if x.on_wall):
-            marked[block.rows] = marked[block.columns] = True
+        marked, mobility = np.zeros(layout.local_size, dtype=bool), inertia.mobility
+        for block in system.damping_blocks:
+            if block.on_wall and not (branches and branches.holds(block)):
+                marked[block.rows] = marked[block.columns] = True
         chosen = layout.halo.anywhere(marked)[layout.owned]
         chosen[layout.hosts[chosen[: layout.extra_size]]] = True
         self.form, self.places = NodalForm(layout, chosen), np.flatnonzero(chosen)
-        self.mass, self.mobility = system.lumped_mass[chosen], mobility[chosen]
+        self.mass, self.mobility = inertia.mass[chosen], mobility[chosen]
         self.layer_friction = (
             self.form(system.layer.friction) if system.layer else self.form.diagonal(0.0)
         )
@@ -54,7 +68,7 @@ class WallNodes:
 
         hosts, count = self.form.hosts, len(self.form.hosts)
         samples = [
-            self.form(self.on_walls(system.own_damping(t)))
+            self.form(self.on_walls(implicit_damping(system, branches, t)))
             for t in np.linspace(0, system.end, 17).tolist()
         ]
         loss = np.max([np.abs(x.diagonal) for x in samples], axis=0)

@@ -1,0 +1,46 @@
+"""A sparse matrix that reads and adds at places of long vectors, by the loop in rows.c."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from rimwave.kernels.build import BuildError, ffi, function
+from rimwave.support.arrays import Floats, Indices
+
+_SIGNATURE = "void(*)(int64_t, int32_t*, int64_t*, int32_t*, double*, double, double*, double*)"
+
+
+class PlacedRows:
+    def __init__(self, matrix: Any, rows: Indices, columns: Indices) -> None:
+        matrix = sparse.csr_array(matrix)
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        self._rows, self._entries = rows[filled].astype(np.int32), matrix.data
+        self._starts = np.r_[matrix.indptr[filled], matrix.nnz].astype(np.int64)
+        self._columns = columns.astype(np.int32)[matrix.indices]
+        self._lengths = self._columns.max(initial=-1) + 1, self._rows.max(initial=-1) + 1
+        try:
+            self._add = function(
+                Path(__file__).with_suffix(".c").read_text(), "add_rows", _SIGNATURE
+            )
+        except BuildError:
+            self._add = None
+        self._arguments = [
+            len(filled),
+            ffi.from_buffer("int32_t[]", self._rows),
+            ffi.from_buffer("int64_t[]", self._starts),
+            ffi.from_buffer("int32_t[]", self._columns),
+            ffi.from_buffer("double[]", self._entries),
+        ]
+
+    def add_product(self, factor: float, x: Floats, y: Floats) -> None:
+        """y += factor A x."""
+        if len(x) < self._lengths[0] or len(y) < self._lengths[1]:
+            raise ValueError("a vector is too short")
+        if self._add is None:
+            parts = self._entries, self._columns, self._starts
+            y[self._rows] += factor * (sparse.csr_array(parts, (len(self._rows), len(x))) @ x)
+        else:
+            vectors = (ffi.from_buffer("double[]", z) for z in (np.ascontiguousarray(x, float), y))
+            self._add(*self._arguments, factor, *vectors)
