@@ -49,6 +49,25 @@ def product_of(layout: Layout, block: Block, values: Floats) -> Floats:
     return result
 
 
+class Multiplied:
+    """A vector whose product with each block is worked out once."""
+
+    def __init__(self, layout: Layout, vector: Floats) -> None:
+        self.local, self._products = layout.recall(vector)
+
+    def shares(self, operator: Operator) -> list[Share]:
+        """Those of operator @ vector."""
+        products = self._products
+        for block in operator.terms:
+            if block not in products:
+                products[block] = product_of(operator.layout, block, self.local[block.columns])
+        return [(block.rows, c, products[block]) for block, c in operator.terms.items()]
+
+    def share_of_square(self, operator: Operator) -> float:
+        """This rank's term in the sum vectorᵀ A vector."""
+        return sum(c * float(np.dot(self.local[rows], x)) for rows, c, x in self.shares(operator))
+
+
 class Operator:
     """A distributed matrix. It can be added, scaled, and applied to a vector with `@`."""
 
@@ -82,7 +101,7 @@ class Operator:
 
     def times(self, vector: Floats, *plus: Term) -> Floats:
         """self @ vector, plus some multiples of other vectors, in one pass."""
-        return total_of(self.layout, self._shares(vector)[1], plus)
+        return total_of(self.layout, Multiplied(self.layout, vector).shares(self), plus)
 
     def local_product(self, local: Floats) -> Floats:
         """This rank's share of the product with a local vector."""
@@ -98,15 +117,7 @@ class Operator:
 
     def share_of_square(self, vector: Floats) -> float:
         """This rank's term in the sum vectorᵀ A vector."""
-        local, shares = self._shares(vector)
-        return sum(factor * float(np.dot(local[rows], values)) for rows, factor, values in shares)
-
-    def _shares(self, vector: Floats) -> tuple[Floats, list[Share]]:
-        local, products = self.layout.recall(vector)
-        for block in self.terms:
-            if block not in products:
-                products[block] = product_of(self.layout, block, local[block.columns])
-        return local, [(block.rows, c, products[block]) for block, c in self.terms.items()]
+        return Multiplied(self.layout, vector).share_of_square(self)
 
     @property
     def is_symmetric(self) -> bool:

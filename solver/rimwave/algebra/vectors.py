@@ -7,13 +7,13 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from rimwave.algebra.layout import Selection
-from rimwave.kernels.pointwise import Picked, fused, into
+from rimwave.kernels.pointwise import Picked, Sum, fused, into
 from rimwave.support.arrays import Floats
 
 type Term = tuple[float, Floats]
 
 _WORTH_A_LOOP = 4000  # entries; below, a call costs more than the passes that it saves
-_MOST_AT_ONCE = 6
+_MOST_AT_ONCE = 8
 
 
 def add_multiple(target: Floats, places: Selection, factor: float, values: Floats) -> None:
@@ -44,3 +44,13 @@ def combination(terms: Sequence[Term], out: Floats) -> Floats:
     for factor, vector in terms[len(at_once) :] if len(out) else []:
         daxpy(vector, out, a=factor)
     return out
+
+
+def weighted_square(vector: Floats, weights: Floats) -> float:
+    """This rank's term in the sum of weights * vector²."""
+    return float(_weighted_square(into(), vector, weights)[0])
+
+
+@fused
+def _weighted_square(vector: Any, weights: Any) -> list[Any]:
+    return [Sum(weights * vector * vector)]

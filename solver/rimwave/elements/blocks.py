@@ -119,7 +119,7 @@ class BlockMaker:
         block: Block | None = None
         if integrand is product and rule.is_at_nodes:
             block = NodalBlock(rule.lumped(values[0]), rows, columns, symmetric)
-        elif by_kernel and symmetric and not on_wall:
+        elif by_kernel and symmetric and (not on_wall or rule.region.cell.dimension == 2):
             block = self._by_kernel(rule, integrand, values, test)
         if block is None:
             block = MatrixBlock(

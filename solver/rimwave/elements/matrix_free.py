@@ -140,7 +140,9 @@ def _basis(rule: Rule, slopes: bool) -> tuple[Basis, Indices, Indices]:
     table = element.tabulate(1, rule.reference[points])[:, :, nodes, 0]
     table, weights = table[1:] if slopes else table[:1], rule.weights[points]
     if is_simplex:
-        classes = classes_of(element.points, table, weights) if len(table) == 3 else None
+        classes = (
+            classes_of(element.points, rule.reference, table, weights) if len(table) == 3 else None
+        )
         return Basis(table, weights, classes=classes), nodes, points
     count = rule.region.order + 1
     along, at = element.points[nodes[:count], 0], rule.reference[points[:count], 0]

@@ -66,7 +66,7 @@ class Builder:
                 (Operator(self._layout, {x: c}) for _, x, c in found), Operator(self._layout)
             )
             for block, scale in merged(self._layout, total.terms).items():
-                key = keys.get(block) or next(keys[x] for x in keys if is_lumped_bulk(x))
+                key = keys[block if block in keys else next(filter(is_lumped_bulk, keys))]
                 self._damping.append(terms.ScaledBlock(Datum(key, pace * scale), block))
 
     def _finish_sources(self) -> None:

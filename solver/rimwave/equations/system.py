@@ -8,6 +8,7 @@ import numpy as np
 from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Layout
 from rimwave.algebra.operator import Operator, total_of
+from rimwave.algebra.vectors import add_multiple
 from rimwave.elements.data import Datum
 from rimwave.equations.terms import CellTable, NodalSource, Parts
 from rimwave.formula.parser import VELOCITIES
@@ -103,7 +104,16 @@ class System:
         if not self._loads:
             return np.zeros(len(u))
         local = self.layout.with_ghosts(u) if self.sources else u
-        return total_of(self.layout, [term.at(t, local) for term in self._loads])
+        wide = next((x for x in self.sources if isinstance(x.mass.rows, slice)), None)
+        shares = [term.at(t, local) for term in self._loads if term is not wide]
+        if wide is None or sum(isinstance(share[0], slice) for share in shares) > 1:
+            return total_of(self.layout, shares + ([wide.at(t, local)] if wide else []))
+        result = self.layout.new_local()
+        result[: self.layout.u_start] = 0
+        wide.write(result[wide.mass.rows], t, local)
+        for share in shares:
+            add_multiple(result, *share)
+        return self.layout.summed(result)
 
     @cached_property
     def has_source_potential(self) -> bool:

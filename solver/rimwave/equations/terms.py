@@ -10,7 +10,7 @@ from scipy.linalg.blas import idamax
 
 from rimwave.algebra.blocks import Block, NodalBlock, ScaledColumns
 from rimwave.algebra.layout import Layout, Selection
-from rimwave.algebra.operator import Operator, Share, product_of
+from rimwave.algebra.operator import Operator, Share
 from rimwave.elements.data import Datum
 from rimwave.elements.space import Points, Space
 from rimwave.formula.calculus import derivative
@@ -152,19 +152,25 @@ class NodalSource:
         }
 
     def at(self, t: float, local: Floats, local_v: Floats | None = None) -> Share:
+        out = self._layout.new_local()[: self.mass.size]
+        self.write(out, t, local, local_v)
+        return self.mass.rows, 1.0, out
+
+    def write(self, out: Floats, t: float, local: Floats, local_v: Floats | None = None) -> None:
+        """Its share, at the rows of its mass."""
         mass = self.mass
         if mass.size < _WORTH_COMPILING or t == 0:  # there a formula may have only a limit
-            values = self.source(t=t, **self.arguments(local, local_v))
-            return mass.rows, 1.0, product_of(self._layout, mass, values)
+            mass.set_product(1.0, self.source(t=t, **self.arguments(local, local_v)), out)
+            return
         given = {
             name: picked(local_v if name in VELOCITIES and local_v is not None else local, places)
             for name, places in self._fields.items()
         }
-        out = self._layout.new_local()[: mass.size]
         if isinstance(mass, NodalBlock):
-            return mass.rows, 1.0, self._compiled.write(out, mass.entries, t=t, **given)
-        values = self._compiled.write(out, 1.0, t=t, **given)
-        return mass.rows, 1.0, product_of(self._layout, mass, values)
+            self._compiled.write(out, mass.entries, t=t, **given)
+        else:
+            values = self._compiled.write(self._layout.new_local()[: mass.size], 1.0, t=t, **given)
+            mass.set_product(1.0, values, out)
 
     @cached_property
     def _compiled(self) -> CompiledFormula:

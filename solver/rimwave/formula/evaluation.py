@@ -28,11 +28,9 @@ class Evaluator:
         """The values at the points, not to be changed. They may be infinite or NaN."""
         values = self._program.run(dict(self._hoisted), variables)
         result = values[self._root]
-        return (
-            result
-            if np.ndim(result) and result.shape == self._shape
-            else np.broadcast_to(result, self._shape)
-        )
+        if result.shape == self._shape:
+            return np.asarray(result)
+        return np.broadcast_to(result, self._shape)
 
 
 class Program:

@@ -7,7 +7,7 @@
  *   AT_NODES                    1 if such a cell's quadrature points are its nodes
  *   PER_POINT                   1 if the geometry differs from point to point, else 0
  *   SQUARE                      1 if the metric is diagonal as well, and the same at all points
- *   CLASSES                     1 for the straight tetrahedra of symmetry.py
+ *   CLASSES                     1 for the tetrahedra of symmetry.py
  */
 #include <stdint.h>
 
@@ -95,24 +95,58 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
 
 enum { ORBITS = NODES / 4 };
 
-/* From the four images of each node to the four classes, or back. */
-INLINE void mix(const lanes *in, lanes *out)
+/* From the four images of each node or point to the four classes, or back. */
+INLINE void mix(int orbits, const lanes *in, lanes *out)
 {
-    for (int i = 0; i < ORBITS; i++) {
-        const lanes a = in[i], b = in[ORBITS + i], c = in[2 * ORBITS + i], d = in[3 * ORBITS + i];
+    for (int i = 0; i < orbits; i++) {
+        const lanes a = in[i], b = in[orbits + i], c = in[2 * orbits + i], d = in[3 * orbits + i];
         out[i] = (a + b) + (c + d);
-        out[ORBITS + i] = (a - b) + (c - d);
-        out[2 * ORBITS + i] = (a + b) - (c + d);
-        out[3 * ORBITS + i] = (a - b) - (c - d);
+        out[orbits + i] = (a - b) + (c - d);
+        out[2 * orbits + i] = (a + b) - (c + d);
+        out[3 * orbits + i] = (a - b) - (c - d);
     }
 }
+
+#if PER_POINT
+
+enum { PLACES = POINTS / 4 }; /* the orbits of points */
+
+/* The slope along an axis takes the class `kind` of the nodes to kind ^ (axis + 1) of the points. */
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    const double(*slopes)[4][PLACES][ORBITS] = (const void *)table;
+    lanes flux[3][POINTS];
+    mix(ORBITS, u, u);
+    for (int kind = 0; kind < 4; kind++)
+        for (int axis = 0; axis < 3; axis++)
+            UNROLLED for (int p = 0; p < PLACES; p++) {
+                lanes sum = {0};
+                UNROLLED for (int i = 0; i < ORBITS; i++)
+                    sum += slopes[axis][kind][p][i] * u[kind * ORBITS + i];
+                flux[axis][(kind ^ (axis + 1)) * PLACES + p] = sum;
+            }
+    for (int axis = 0; axis < 3; axis++) mix(PLACES, flux[axis], flux[axis]);
+    law(metric, weights, flux);
+    for (int axis = 0; axis < 3; axis++) mix(PLACES, flux[axis], flux[axis]);
+    for (int kind = 0; kind < 4; kind++) {
+        lanes sums[ORBITS] = {0};
+        for (int axis = 0; axis < 3; axis++)
+            UNROLLED for (int p = 0; p < PLACES; p++)
+                UNROLLED for (int i = 0; i < ORBITS; i++)
+                    sums[i] += slopes[axis][kind][p][i] * flux[axis][(kind ^ (axis + 1)) * PLACES + p];
+        UNROLLED for (int i = 0; i < ORBITS; i++) u[kind * ORBITS + i] = sums[i];
+    }
+    mix(ORBITS, u, u);
+}
+
+#else
 
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
     (void)weights; /* they are in the table */
     static const int partner[ENTRIES] = {0, 0, 0, 3, 2, 1};
     lanes split[NODES], result[NODES];
-    mix(u, split);
+    mix(ORBITS, u, split);
     for (int kind = 0; kind < 4; kind++) {
         lanes sums[ORBITS] = {0};
         for (int entry = 0; entry < ENTRIES; entry++)
@@ -122,9 +156,10 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
             }
         UNROLLED for (int i = 0; i < ORBITS; i++) result[kind * ORBITS + i] = sums[i];
     }
-    mix(result, u);
+    mix(ORBITS, result, u);
 }
 
+#endif
 #else
 
 enum { TOGETHER = 12 }; /* sums that are kept in registers */
@@ -159,6 +194,15 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
 
 #endif
 
+enum { METRICS = ENTRIES * (PER_POINT ? POINTS : 1), LINES = METRICS * LANES / 8 / NODES / 2 + 1 };
+
+/* Asks for a node's share of half a batch's metrics. They are used in one burst, which would wait. */
+INLINE void fetch(const lanes *half, int node)
+{
+    UNROLLED for (int line = 0; line < LINES * PER_POINT; line++)
+        __builtin_prefetch((const double *)half + 8 * (node * LINES + line), 0, 2);
+}
+
 /* A batch that is not full repeats a cell, with a metric of 0.
  *
  * With `reached`, y starts as 0 below its last entry. It is cleared up to reached[batch] just before
@@ -176,16 +220,19 @@ void apply(int64_t batches, const int32_t *nodes, const double *metrics, const d
             UNROLLED for (int lane = 0; lane < LANES; lane++)
                 gathered[lane] = x[nodes[node * LANES + lane]];
             u[node] = factor * gathered;
+            fetch(metric + METRICS / 2, node);
         }
         if (reached) {
             for (int32_t k = cleared; k < reached[batch]; k++) y[k] = 0;
             cleared = reached[batch];
         }
         integrate(table, weights, metric, u);
-        for (int node = 0; node < NODES; node++)
+        metric += METRICS;
+        for (int node = 0; node < NODES; node++) {
             UNROLLED for (int lane = 0; lane < LANES; lane++)
                 y[nodes[node * LANES + lane]] += u[node][lane];
+            fetch(metric, node);
+        }
         nodes += NODES * LANES;
-        metric += ENTRIES * (PER_POINT ? POINTS : 1);
     }
 }

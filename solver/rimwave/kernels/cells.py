@@ -35,6 +35,10 @@ class Basis:
         values = self.line_values
         return values is not None and np.allclose(values, np.eye(len(values)), atol=1e-12)
 
+    def classes_for(self, geometry: Geometry) -> Classes | None:
+        serves = self.classes and (geometry == "per cell" or self.classes.slopes is not None)
+        return self.classes if serves else None
+
     def packed(self, geometry: Geometry) -> Floats:
         if self.line_values is None or self.line_slopes is None:
             flat = self.table.reshape(-1, self.table.shape[-1])
@@ -63,7 +67,7 @@ def _source(basis: Basis, dimension: int, geometry: Geometry, nodes: int, lanes:
     sizes |= {"AT_NODES": basis.is_at_nodes, "PER_POINT": geometry == "per point"}
     sizes |= {
         "SQUARE": geometry == "square",
-        "CLASSES": geometry == "per cell" and bool(basis.classes),
+        "CLASSES": bool(basis.classes_for(geometry)),
     }
     return "".join(f"#define {name} {int(x)}\n" for name, x in sizes.items()) + _loop()
 
@@ -91,9 +95,12 @@ class CellLoop:
         self._nodes = _batched(nodes, lanes, np.int32, nodes[-1])
         self._metrics = _batched(metrics, lanes, np.float64, 0.0)
         slots, tables = self._nodes, [self._metrics, basis.packed(geometry), basis.weights.copy()]
-        if geometry == "per cell" and basis.classes:
-            slots = np.ascontiguousarray(slots[:, basis.classes.slots])
-            tables[:2] = _batched(along_axes(metrics), lanes, np.float64, 0.0), basis.classes.table
+        if classes := basis.classes_for(geometry):
+            slots, table = np.ascontiguousarray(slots[:, classes.slots]), classes.table
+            if geometry == "per point" and classes.slopes is not None:
+                metrics, table = metrics[:, classes.point_slots], classes.slopes.copy()
+                tables[2] = basis.weights[classes.point_slots]
+            tables[:2] = _batched(along_axes(metrics), lanes, np.float64, 0.0), table
         source = _source(basis, dimension, geometry, slots.shape[1], lanes)
         self._apply = function(source, "apply", _SIGNATURE)
         self._tables = [ffi.from_buffer("double[]", table) for table in tables]

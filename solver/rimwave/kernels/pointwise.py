@@ -164,3 +164,8 @@ def fused(formulas: Callable[..., Sequence[Any]]) -> Callable[..., list[Any]]:
 def into(*vectors: Vector) -> Callable[[], Vector]:
     """A maker of vectors that hands out these."""
     return iter(vectors).__next__
+
+
+def parts_of(places: Indices | slice, *arguments: Any) -> list[Any]:
+    """Arguments, with the vectors among them cut down to some places."""
+    return [x[places] if isinstance(x, np.ndarray) else x for x in arguments]

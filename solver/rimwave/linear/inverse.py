@@ -59,10 +59,10 @@ class KeptInverse:
     def method(self) -> Method:
         return self._setup.method if self._setup else self._first_method
 
-    def count_direct(self, solves: int = 0, setups: int = 0) -> None:
+    def count_own(self, method: Method, solves: int = 0, setups: int = 0) -> None:
         """Work that a scheme does with factors of its own, for the summary."""
         self.solves, self.iterations = self.solves + solves, self.iterations + solves
-        self.setups, self._first_method = self.setups + setups, "direct"
+        self.setups, self._first_method = self.setups + setups, method
 
     def try_options(self) -> None:
         """Set up for the mass matrix, so that a mistake shows before any results are touched."""

@@ -11,18 +11,7 @@ _BURST = 30  # iterations after which an automatic choice may be reconsidered
 
 def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
     if method == "krylov":
-        # At small steps the inverse decays fast away from the diagonal, and an incomplete factor
-        # with a little overlap is nearly exact.
-        return {
-            "ksp_type": "fgmres",
-            "ksp_max_it": _BURST,
-            "pc_type": "asm",
-            "pc_asm_overlap": 1 + model.fill_levels,
-            "sub_pc_type": "ilu",
-            "sub_pc_factor_mat_ordering_type": "rcm",
-            "sub_pc_factor_levels": model.fill_levels,
-            "sub_pc_factor_zeropivot": 0,  # it is absolute, and matrices come in any units
-        }
+        return {"ksp_type": "fgmres", "ksp_max_it": _BURST} | incomplete(model.fill_levels)
     if method == "multigrid":
         return {"ksp_type": _krylov(model), "ksp_max_it": 10 * _BURST, "pc_type": "gamg"}
     if not model.is_small and PETSc.Sys.hasExternalPackage("mumps"):
@@ -36,6 +25,19 @@ def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
     if ranks > 1:
         factor = {"pc_type": "redundant"} | {f"redundant_{key}": x for key, x in factor.items()}
     return {"ksp_type": "preonly"} | factor
+
+
+def incomplete(levels: int) -> dict[str, Any]:
+    """At small steps the inverse decays fast away from the diagonal, and an incomplete factor with
+    a little overlap is nearly exact."""
+    return {
+        "pc_type": "asm",
+        "pc_asm_overlap": 1 + levels,
+        "sub_pc_type": "ilu",
+        "sub_pc_factor_mat_ordering_type": "rcm",
+        "sub_pc_factor_levels": levels,
+        "sub_pc_factor_zeropivot": 0,  # it is absolute, and matrices come in any units
+    }
 
 
 def completed(

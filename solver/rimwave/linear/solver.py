@@ -8,8 +8,10 @@ import numpy as np
 
 from rimwave.algebra.nodal import Arrows, NodalForm
 from rimwave.algebra.operator import Operator
+from rimwave.algebra.vectors import weighted_square
 from rimwave.equations.system import System
 from rimwave.kernels.pointwise import Sum, fused
+from rimwave.linear.factor import Factor
 from rimwave.linear.inverse import KeptInverse, Round
 from rimwave.linear.petsc import DivergedError
 from rimwave.linear.series import Series
@@ -19,6 +21,7 @@ from rimwave.support.errors import NotFiniteError
 from rimwave.support.parallel import total
 
 _MOST_ROUNDS = 300
+_SWEEP_GAIN = 8.0  # what one application of the preconditioner can be trusted to gain
 _SLACK = 2.0  # PETSc measures the residual in a norm of its own
 
 
@@ -35,6 +38,8 @@ class LinearSolver:
         self._weights = np.empty(0)
         self._nodal_form = NodalForm(system.layout)
         self._arrows: tuple[object, Arrows] | None = None
+        self._touches_up = False  # whether solves have been ending with one more sweep
+        self.factors: list[Factor] = []  # a scheme's own, which are closed with the solver
 
     @property
     def suits_whole_factors(self) -> bool:
@@ -125,6 +130,8 @@ class LinearSolver:
 
     def close(self) -> None:
         self.inverse.close()
+        while self.factors:
+            self.factors.pop().close()
 
     def _weigh_by(self, matrix: Operator) -> None:
         if self._weighed_at != self.inverse.setups:  # the weights age with the kept matrix
@@ -134,7 +141,7 @@ class LinearSolver:
                 series.ask_for_review()
 
     def _norms(self, *vectors: Floats) -> list[float]:
-        return self._roots([_weighted_square(self._new, x, self._weights)[0] for x in vectors])
+        return self._roots([weighted_square(x, self._weights) for x in vectors])
 
     def _residual(self, rhs: Floats, product: Floats) -> tuple[Floats, float]:
         residual, square = _difference(self._new, rhs, product, self._weights)
@@ -169,7 +176,9 @@ class LinearSolver:
                 goal, first = goal or 1e-10 * left, max(first, left)
                 residual[self._system.fixed] = 0
                 reduction = max(goal / left, 1e-13)
-                is_touch_up = len(rounds) == 1 and reduction > 0.1
+                is_touch_up = len(rounds) == 1 and reduction > 0.5 / _SWEEP_GAIN
+                if self._touches_up and not rounds:
+                    reduction = min(_SWEEP_GAIN * reduction, 0.1)
                 correction, done = self.inverse.apply(
                     matrix, residual, reduction, True, is_touch_up
                 )
@@ -190,13 +199,9 @@ class LinearSolver:
         else:
             raise DivergedError("its residual falls too slowly")
         if rounds:
+            self._touches_up = [x.swept for x in rounds] == [False, True]
             self.inverse.after_solve(matrix, rounds, math.log10(first / goal))
         return x, product
-
-
-@fused
-def _weighted_square(vector: Any, weights: Any) -> list[Any]:
-    return [Sum(weights * vector * vector)]
 
 
 @fused

@@ -16,7 +16,7 @@ from rimwave.algebra.operator import Operator
 from rimwave.algebra.vectors import combination
 from rimwave.equations.system import System
 from rimwave.formula.expression import call
-from rimwave.kernels.pointwise import fused
+from rimwave.kernels.pointwise import fused, into, parts_of
 from rimwave.linear.relaxation import ExplicitStiffness
 from rimwave.schemes.branches import Branches, ExplicitBranches
 from rimwave.schemes.motion import Inertia, Motion
@@ -64,6 +64,9 @@ class Friction:
             inertia.mobility,
         )
         self.branches = branches
+        run = branches.places if branches else None
+        # Passes over whole vectors can leave out the branches, if those come first.
+        self.part = slice(run.stop if isinstance(run, slice) and run.start == 0 else 0, None)
         self._layer_rate = (
             system.layer.friction.diagonal() * self._inverse_mass if system.layer else None
         )
@@ -108,10 +111,11 @@ class Friction:
         if walls := self._walls:
             at_walls, power = walls.accelerations(replace(now, load=load), dampings, held)
             now = replace(now, stiff_power=power)
-        half, next_shadow = _kick(
-            system.layout.new_vector,
-            *(now.shadow, now.before, load, now.elastic, self._inverse_mass, self._layer_rate),
-            *self._bulk_rates(dampings),
+        half, next_shadow = system.layout.new_vector(), system.layout.new_vector()
+        given = now.shadow, now.before, load, now.elastic, self._inverse_mass, self._layer_rate
+        _kick(
+            into(half[self.part], next_shadow[self.part]),
+            *parts_of(self.part, *given, *self._bulk_rates(dampings)),
             *(tau, now.span, 1.0 if now.is_start else None),
         )
         amended = [(fixed, held)] if system.fixed_values_move else []
@@ -158,7 +162,7 @@ class Friction:
         return [1.0, *(combination(x, self._system.layout.new_vector()) for x in sums)]
 
     @cached_property
-    def smooth(self) -> Floats | None:
+    def smooth(self) -> Floats | float | None:
         """1 where the friction is by the formula above; 0 on stiff walls and at fixed values."""
         system = self._system
         if not (self._is_damped or system.layer):
@@ -166,7 +170,10 @@ class Friction:
         smooth = (
             self._walls.smooth if self._walls else system.physical(1.0 * (self._inverse_mass > 0))
         )
-        return smooth * (self.mobility > 0) if self.branches else smooth
+        if self.branches:
+            smooth = smooth.copy()
+            smooth[self.branches.places] = 0
+        return 1.0 if smooth[self.part].all() else smooth
 
     @cached_property
     def smooth_mobility(self) -> Floats:

@@ -4,13 +4,16 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from rimwave.algebra.operator import Multiplied, total_of
+from rimwave.algebra.vectors import combination
 from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.stage_solver import StageSolver
-from rimwave.schemes.stages import Stage, budget, stage_at
+from rimwave.schemes.stages import budget, stage_at
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
+from rimwave.support.parallel import total
 
 
 @dataclass(frozen=True)
@@ -46,30 +49,15 @@ class Gauss(Scheme):
         self._stage_solver = StageSolver(system, solver, self.tableau.a)
 
     def step(self, state: State, tau: float) -> State:
-        system, a, b = self.system, self.tableau.a, self.tableau.b
+        system, a = self.system, self.tableau.a
         times = (state.t + tau * self.tableau.c).tolist()
-        stages: list[Stage] = []
-
-        def residual(V: Floats) -> Floats:
-            """M V_i = M v + τ Σ a_ij (F − B V − K U)_j, where U_i = u + τ Σ a_ij V_j."""
-            stages.clear()
-            momenta = np.empty(V.shape)
-            for t, u, v, momentum in zip(times, state.u + tau * a @ V, V, momenta, strict=True):
-                system.layout.remember(v)  # M and B have blocks in common
-                stages.append(stage_at(system, t, u, v))
-                momentum[:] = system.mass @ v
-            return state.momentum + tau * a @ [stage.force for stage in stages] - momenta
-
+        equations = _Equations(system, self.tableau, state, tau)
         V = np.tile(state.v, (len(times), 1))
         if system.fixed_values_move:
             V[:, system.fixed] = state.v[system.fixed] + tau * a @ self._fixed_accelerations(
                 state, tau, times
             )
-        V = self._stage_solver.solve(residual, V, state, tau)
-
-        accelerations = self.tableau.inverse @ (V - state.v) / tau
-        u, v = state.u + tau * b @ V, state.v + tau * b @ accelerations
-        return state.advanced(tau, u, v=v, budget=budget(system, tau * b, stages, accelerations))
+        return equations.end(self._stage_solver.solve(equations.residual, V, state, tau))
 
     def _fixed_accelerations(self, state: State, tau: float, times: list[float]) -> Floats:
         """Those of the Dirichlet values, changed as little as ends the step exactly on the values.
@@ -82,6 +70,79 @@ class Gauss(Scheme):
         u, v = (system.prescribed(state.t + tau, k) for k in (0, 1))
         needed = [(v - state.v[fixed]) / tau, (u - state.u[fixed] - tau * state.v[fixed]) / tau**2]
         return exact + np.linalg.pinv(gains) @ (needed - gains @ exact)
+
+
+class _Equations:
+    """M V_i = M v + τ Σ a_ij (F − B V − K U)_j, where U_i = u + τ Σ a_ij V_j.
+
+    Only the V_j are multiplied by matrices. The products of the U_j are sums of theirs.
+    """
+
+    def __init__(self, system: System, tableau: Tableau, state: State, tau: float) -> None:
+        self._system, self._tableau, self._state, self._tau = system, tableau, state, tau
+        self._times = (state.t + tau * tableau.c).tolist()
+        self._dampings = [system.damping(t) for t in self._times]
+        self._stages: list[Multiplied] = []
+        self._loads: list[Floats] = []
+
+    def _displacement(self, weights: Floats, V: Floats) -> Floats:
+        terms = [(1, self._state.u), *zip(self._tau * weights, V, strict=True)]
+        return combination(terms, self._system.layout.new_vector())
+
+    def _load(self, t: float, weights: Floats, V: Floats, v: Floats) -> Floats:
+        system = self._system
+        u = self._displacement(weights, V) if system.load_depends_on_solution else self._state.u
+        return system.load(t, u) + system.drag(t, u, v) if system.drags else system.load(t, u)
+
+    def residual(self, V: Floats) -> Floats:
+        system, state, tau, a = self._system, self._state, self._tau, self._tableau.a
+        if self._stages or system.fixed_values_move:
+            self._stages = [Multiplied(system.layout, v) for v in V]
+        else:  # the first guess is v at all stages
+            self._stages = [Multiplied(system.layout, state.v)] * len(V)
+        if system.load_depends_on_solution or (system.has_load and not self._loads):
+            self._loads = [
+                self._load(t, row, V, v) for t, row, v in zip(self._times, a, V, strict=True)
+            ]
+        result = np.empty(V.shape)
+        for i, (first, second) in enumerate(zip(tau * a, tau**2 * a @ a, strict=True)):
+            matrices = [
+                -float(i == j) * system.mass - first[j] * B - second[j] * system.stiffness
+                for j, B in enumerate(self._dampings)
+            ]
+            known = [(1, state.momentum), (-first.sum(), state.elastic)]
+            shares = [x for v, A in zip(self._stages, matrices, strict=True) for x in v.shares(A)]
+            result[i] = total_of(
+                system.layout, shares, [*known, *zip(first, self._loads, strict=False)]
+            )
+        return result
+
+    def end(self, V: Floats) -> State:
+        """The new state, from the V of the last residual."""
+        system, state, tau, b = self._system, self._state, self._tau, self._tableau.b
+        gains = b @ self._tableau.inverse
+        kept = 1 - gains.sum()
+        return state.advanced(
+            tau,
+            self._displacement(b, V),
+            v=combination(
+                [(kept, state.v), *zip(gains, V, strict=True)], system.layout.new_vector()
+            ),
+            budget=self._budget(V),
+        )
+
+    def _budget(self, V: Floats) -> tuple[float, float]:
+        system, tau, tableau = self._system, self._tau, self._tableau
+        if system.layer or system.fixed_values_move:
+            ends = zip(self._times, self._state.u + tau * tableau.a @ V, V, strict=True)
+            accelerations = tableau.inverse @ (V - self._state.v) / tau
+            return budget(
+                system, tau * tableau.b, [stage_at(system, *x) for x in ends], accelerations
+            )
+        powers = [v @ load for v, load in zip(V, self._loads, strict=False)] or [0.0] * len(V)
+        losses = [v.share_of_square(B) for v, B in zip(self._stages, self._dampings, strict=True)]
+        work, dissipated = total(system.comm, tau * np.array([powers, losses]) @ tableau.b).tolist()
+        return work, dissipated
 
 
 class Gauss4(Gauss):

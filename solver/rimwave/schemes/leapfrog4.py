@@ -22,7 +22,7 @@ from rimwave.linear.relaxation import ExplicitStiffness
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.friction import Frictions
 from rimwave.schemes.gauss import Gauss4
-from rimwave.schemes.motion import Motion, budget_between
+from rimwave.schemes.motion import Account, Motion, budget_between
 from rimwave.schemes.scheme import Memory, Scheme
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
@@ -60,9 +60,8 @@ class Leapfrog4(Scheme):
         then = self._motion(state.t + tau, now.tau, now.next_shadow, now.half)
         friction = self._frictions.at(now.tau)
         lost = friction.branches.share_of_loss(now, then) if friction.branches else None
-        then, work, dissipated = budget_between(
-            self.system, friction.mass, friction.smooth, now, then, lost
-        )
+        account = Account(friction.part, friction.mass, friction.smooth, lost)
+        then, work, dissipated = budget_between(self.system, account, now, then)
         return self._state(then, state.work + work, state.dissipated + dissipated)
 
     def _motion(

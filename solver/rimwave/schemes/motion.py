@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rimwave.equations.system import System
 from rimwave.formula.parser import FIELD_OF
-from rimwave.kernels.pointwise import Sum, fused
+from rimwave.kernels.pointwise import Sum, fused, into, parts_of
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import total
 
@@ -59,21 +59,26 @@ def _rates(before: Any, half: Any, tau: Any, per_span: Any) -> list[Any]:
     return [half - tau / 2 * a, a]
 
 
+class Account(NamedTuple):
+    """How a step's friction is counted."""
+
+    part: slice  # of the unknowns, that have a load or a friction
+    mass: Floats
+    smooth: (
+        Floats | float | None
+    )  # 0 on stiff walls, which count their own power; None for no friction
+    lost: float | None  # this rank's share of what explicit branches take
+
+
 def budget_between(
-    system: System,
-    mass: Floats,
-    smooth: Floats | None,
-    now: Motion,
-    then: Motion,
-    lost: float | None,
+    system: System, account: Account, now: Motion, then: Motion
 ) -> tuple[Motion, float, float]:
     """The work and the dissipation of a step, and its end with the `trends` brought up to date.
 
     The trapezoidal rule Δu·F̄ falls short of ∫ v·F dt by ε (2 ∫ a·F′ dt − [v·F′]). The scheme's
-    friction is q + ε q″, so for that the factors are 3 and 2. `smooth` is 0 on stiff walls, which
-    count their own power, and None if there is no friction at all. `lost` is this rank's share of
-    what explicit branches have taken.
+    friction is q + ε q″, so for that the factors are 3 and 2.
     """
+    part, mass, smooth, lost = account
     if now.load is None and smooth is None and not system.fixed_values_move:
         return then, 0.0, 0.0 if lost is None else float(total(system.comm, lost))
     eps = now.tau**2 / 12
@@ -81,10 +86,9 @@ def budget_between(
 
     def sums(places: Any, weight: Any) -> Any:
         arguments = [*ends[0], *ends[1], then.half, now.half, mass, weight]
-        chosen = [x[places] if isinstance(x, np.ndarray) else x for x in arguments]
-        return np.array(_products(system.layout.new_vector, *chosen))
+        return np.array(_products(into(), *parts_of(places, *arguments)))
 
-    work, work_bend, work_trend, loss, loss_bend, loss_trend = sums(slice(None), smooth)
+    work, work_bend, work_trend, loss, loss_bend, loss_trend = sums(part, smooth)
     if system.fixed_values_move:  # the force that holds those values is all that is left over
         held = sums(system.fixed, 1.0)[3:]
         work, work_bend, work_trend = np.array([work, work_bend, work_trend]) - held

@@ -2,25 +2,38 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from rimwave.algebra.operator import Operator
+from rimwave.algebra.vectors import weighted_square
 from rimwave.equations.system import System
 from rimwave.linear.anderson import NoConvergenceError, find_root
+from rimwave.linear.choice import Method
+from rimwave.linear.factor import Factor, FactorError
+from rimwave.linear.options import incomplete
 from rimwave.linear.solver import LinearSolver
 from rimwave.linear.whole import WholeFactor
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
+from rimwave.support.parallel import total, total_memory
 
 _REUSE = 1.5  # a matrix is kept until the step or the diagonal is off by about this factor
+_FEWEST = 10_000  # unknowns; below, a whole factor is as quick as an incomplete one
+_SHORT = 20  # σ² K over M on the diagonal, up to which it is quicker; measured in 2D and 3D
 _FACTOR_COST = 25  # of a complex factor, in iterations
 
 
 class StageSolver:
     def __init__(self, system: System, solver: LinearSolver, a: Floats) -> None:
         self._system, self._solver = system, solver
-        self._inverse = (_Factored if solver.suits_whole_factors else _Swept)(system, solver, a)
+        self._sure = (_Factored if solver.suits_whole_factors else _Swept)(system, solver, a)
+        self._quick = (
+            _Incomplete(system, solver, a) if _Incomplete.may_serve(system, solver) else None
+        )
+        self._inverse: _Parted | _Swept = self._sure
         self._tau, self._wasted = 0.0, 0
         self._damping = Operator(system.layout)
         self._weights = np.zeros(system.layout.size)
@@ -32,28 +45,42 @@ class StageSolver:
         system, damping = self._system, self._system.damping(state.t + tau / 2)
         is_same = abs(self._tau - tau) < 1e-12 * tau and damping.terms == self._damping.terms
         if not is_same and (self._wasted > _FACTOR_COST or not self._is_close(damping, tau)):
-            self._tau, self._damping, self._wasted = tau, damping, 0
-            self._weights = 1 / np.abs(self._diagonal(damping))
-            self._weights[system.fixed] = 0
-            self._inverse.renew(damping, tau)
+            self._renew(damping, tau)
 
         def correction(rows: Floats) -> Floats:
             self._wasted += self._inverse.is_exact and abs(self._tau / tau - 1) > 0.01
             return self._inverse.apply(rows)
 
-        size = math.sqrt(system.dot(state.momentum * self._weights, state.momentum))
+        size = math.sqrt(total(system.comm, weighted_square(state.momentum, self._weights)))
         tolerance = self._solver.tolerance or 1e-11
-        root = find_root(
-            system.comm,
-            residual,
-            correction,
-            guess,
-            self._weights,
-            goal=lambda first: tolerance * max(size, first),
-        )
-        if root is None:
-            raise NoConvergenceError(state.t)
-        return root
+        while True:
+            root = find_root(
+                system.comm,
+                residual,
+                correction,
+                guess,
+                self._weights,
+                goal=lambda first: tolerance * max(size, first),
+            )
+            if root is not None:
+                return root
+            if self._inverse is self._sure:
+                raise NoConvergenceError(state.t)
+            self._quick = None
+            self._renew(damping, tau)
+
+    def _renew(self, damping: Operator, tau: float) -> None:
+        self._tau, self._damping, self._wasted = tau, damping, 0
+        self._weights = 1 / np.abs(self._diagonal(damping))
+        self._weights[self._system.fixed] = 0
+        while self._solver.factors:
+            self._solver.factors.pop().close()
+        self._inverse = self._quick if self._quick and self._quick.suits(tau) else self._sure
+        try:
+            self._inverse.renew(damping, tau)
+        except FactorError:
+            self._quick = None
+            self._renew(damping, tau)
 
     def _diagonal(self, damping: Operator) -> Floats:
         system, sigma = self._system, self._inverse.shift * self._tau
@@ -66,11 +93,12 @@ class StageSolver:
         return bool(max(self._system.comm.allgather(drift)) < _REUSE - 1)
 
 
-class _Factored:
+class _Parted:
     """Along the eigenvectors of a the stages part. Each eigenvalue λ, or pair, takes one solve with
     M + λτ B + λ²τ² K."""
 
     is_exact = True
+    method: Method
 
     def __init__(self, system: System, solver: LinearSolver, a: Floats) -> None:
         self._system, self._solver = system, solver
@@ -80,27 +108,80 @@ class _Factored:
         self._into = np.linalg.inv(vectors)[kept]
         self._back = vectors[:, kept] * np.where(values[kept].imag > 0, 2, 1)
         self.shift = float(abs(values[values.imag.argmax()]))
-        self._is_free = np.ones(system.layout.size, dtype=bool)
-        self._is_free[system.fixed] = False
-        self._free = np.flatnonzero(self._is_free) if len(system.fixed) else slice(None)
-        self._constant = system.mass.local_matrix(), system.stiffness.local_matrix()
+        self._solves: list[Callable[[Any], Any]] = []
+
+    def _factorised(self, damping: Operator, sigma: complex) -> Callable[[Any], Any]:
+        raise NotImplementedError
 
     def renew(self, damping: Operator, tau: float) -> None:
-        (M, K), B = self._constant, damping.local_matrix()
-        self._factors = [
-            WholeFactor(self._system.layout, M + x * tau * B + (x * tau) ** 2 * K, self._is_free)
-            for x in self._values
-        ]
-        self._solver.inverse.count_direct(setups=1)
+        self._solves = [self._factorised(damping, x * tau) for x in self._values]
+        self._solver.inverse.count_own(self.method, setups=1)
 
     def apply(self, residual: Floats) -> Floats:
-        rows = self._into @ residual[:, self._free]
-        for row, value, factor in zip(rows, self._values, self._factors, strict=True):
-            row[:] = factor.solve(row if value.imag else row.real)
-        self._solver.inverse.count_direct(solves=len(rows))
-        result = np.zeros(residual.shape)
-        result[:, self._free] = (self._back @ rows).real
-        return result
+        result = None
+        for k, (value, solve) in enumerate(zip(self._values, self._solves, strict=True)):
+            # A complex number is a row of two, so real products of matrices do the turning.
+            into, back = (
+                np.array([x.real, x.imag][: 1 + bool(value.imag)])
+                for x in (self._into[k], self._back[:, k].conj())
+            )
+            rhs = residual.T @ into.T
+            rhs[self._system.fixed] = 0
+            solution = solve(rhs.view(type(value))[:, 0]).view(float).reshape(rhs.shape)
+            result = back.T @ solution.T if result is None else result + back.T @ solution.T
+        self._solver.inverse.count_own(self.method, solves=len(self._values))
+        return np.asarray(result)
+
+
+class _Factored(_Parted):
+    method = "direct"
+
+    @cached_property
+    def _constant(self) -> tuple[Any, Any]:
+        return self._system.mass.local_matrix(), self._system.stiffness.local_matrix()
+
+    def _factorised(self, damping: Operator, sigma: complex) -> Callable[[Any], Any]:
+        (M, K), layout = self._constant, self._system.layout
+        is_free = np.ones(layout.size, dtype=bool)
+        is_free[self._system.fixed] = False
+        factor = WholeFactor(layout, M + sigma * damping.local_matrix() + sigma**2 * K, is_free)
+        free = np.flatnonzero(is_free) if len(self._system.fixed) else slice(None)
+
+        def solve(rhs: Any) -> Any:
+            rhs[free] = factor.solve(rhs[free])
+            return rhs
+
+        return solve
+
+
+class _Incomplete(_Parted):
+    """For steps that are short beside the cells, where an incomplete factor is nearly exact."""
+
+    method = "krylov"
+
+    @staticmethod
+    def may_serve(system: System, solver: LinearSolver) -> bool:
+        settings, size = solver.settings, system.layout.global_size
+        needed = 150 * size * system.cells.width * system.cells.dimension
+        is_free = settings.method in (None, "krylov") and not settings.petsc
+        return is_free and size > _FEWEST and needed < total_memory(system.comm) / 2
+
+    @cached_property
+    def _pitch(self) -> float:
+        """The square of a high frequency of the usual cell."""
+        system = self._system
+        return system.cells.usual_peak(np.abs(system.stiffness.diagonal()) / system.mass.diagonal())
+
+    def suits(self, tau: float) -> bool:
+        return (self.shift * tau) ** 2 * self._pitch < _SHORT
+
+    def _factorised(self, damping: Operator, sigma: complex) -> Callable[[Any], Any]:
+        system, square = self._system, sigma**2
+        real = system.mass + sigma.real * damping + square.real * system.stiffness
+        imaginary = sigma.imag * damping + square.imag * system.stiffness if sigma.imag else None
+        levels = 0 if system.cells.dimension == 3 else 3 if system.cells.width <= 6 else 1
+        self._solver.factors.append(Factor(real, imaginary, system.fixed, incomplete(levels)))
+        return self._solver.factors[-1].solve
 
 
 class _Swept:

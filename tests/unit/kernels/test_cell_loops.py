@@ -15,8 +15,10 @@ from rimwave.elements.blocks import BlockMaker
 from rimwave.elements.forms import Assembler, diffusion, product
 from rimwave.elements.matrix_free import KernelBlock, cell_loops
 from rimwave.elements.space import space_for
-from rimwave.kernels import build, pointwise
-from rimwave.kernels.pointwise import Sum, fused
+from rimwave.formula.evaluation import Evaluator
+from rimwave.kernels import build, pointwise, rows
+from rimwave.kernels.formulas import CompiledFormula
+from rimwave.kernels.pointwise import Picked, Sum, fused, into
 from rimwave.mesh.build import build_domain
 from support import case_of, on_ranks
 
@@ -63,7 +65,7 @@ def worst_gap(elements, widths):
             matrix = Assembler(rule).matrix(form, [values])
             for lanes in widths:
                 loops = cell_loops(rule, form is diffusion, values, lanes)
-                block = KernelBlock(loops, region.size, slice(None), None)
+                block = KernelBlock(loops, region, slice(None), None)
                 pairs = [(block.product(x), matrix @ x), (block.main_diagonal, matrix.diagonal())]
                 pairs.append((block.some_columns(x > 1) @ x, matrix @ (x * (x > 1))))
                 gaps += [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs]
@@ -85,14 +87,21 @@ def test_kernels_equal_ufl_on_several_ranks(ranks):
     [
         "NODES=32 POINTS=23 SLOPES=1 LINE=0 AT_NODES=0 PER_POINT=1 SQUARE=0",
         "NODES=32 POINTS=24 SLOPES=1 LINE=0 AT_NODES=0 PER_POINT=0 SQUARE=0 CLASSES=1",
+        "NODES=32 POINTS=24 SLOPES=1 LINE=0 AT_NODES=0 PER_POINT=1 SQUARE=0 CLASSES=1",
         "NODES=27 POINTS=27 SLOPES=0 LINE=3 AT_NODES=0 PER_POINT=0 SQUARE=0",
         "NODES=27 POINTS=27 SLOPES=1 LINE=3 AT_NODES=1 PER_POINT=0 SQUARE=1",
     ],
 )
 def test_the_c_compiles_without_warnings(sizes):
     defined = [f"-D{x}" for x in f"LANES=2 DIM=3 {sizes}".split()]
-    source = Path(build.__file__).with_name("cells.c")
-    subprocess.run(["cc", "-O2", "-Wall", "-Wextra", "-Werror", *defined, "-c", source], check=True)
+    sources = Path(build.__file__).parent.glob("*.c")
+    subprocess.run(
+        ["cc", "-O2", "-Wall", "-Wextra", "-Werror", *defined, "-c", *sources], check=True
+    )
+
+
+def no_compiler(*_):
+    raise build.BuildError
 
 
 def formulas(x, scale, absent):
@@ -101,14 +110,35 @@ def formulas(x, scale, absent):
 
 @pytest.mark.parametrize("has_compiler", [True, False])
 def test_a_fused_loop_equals_numpy(has_compiler, monkeypatch):
-    def no_compiler(*_):
-        raise build.BuildError
-
     if not has_compiler:
         monkeypatch.setattr(pointwise, "function", no_compiler)
     x = np.linspace(0, 1, 37)
     vector, total = fused(formulas)(lambda: np.empty(37), x, 2.5, None)
     assert (vector, total) == (pytest.approx(2.5 * x), pytest.approx((1 / (1 + x**2)).sum()))
+    target, places = np.ones(80), np.arange(74, 0, -2)
+    fused(formulas)(into(Picked(target, places)), Picked(x, np.arange(37)[::-1]), 2.5, None)
+    assert target[2:75:2] == pytest.approx(2.5 * x) and (target[1::2] == 1).all()
+
+
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_placed_rows_equal_their_matrix(has_compiler, monkeypatch):
+    if not has_compiler:
+        monkeypatch.setattr(rows, "function", no_compiler)
+    random = np.random.default_rng(0)
+    matrix, x = random.normal(size=(9, 9)) * (random.random((9, 9)) < 0.2), random.normal(size=30)
+    where, y = random.permutation(30)[:18].reshape(2, 9), np.ones(30)
+    rows.PlacedRows(matrix, *where).add_product(2.0, x, y)
+    assert y == pytest.approx(1 + np.bincount(where[0], 2 * matrix @ x[where[1]], 30))
+
+
+@pytest.mark.parametrize(
+    "text", ["-u^3 + 3*x*u", "sin(u)*exp(-t) + abs(u)^2.5", "where(u > x, 2, t)/(1 + u^2)", "u"]
+)
+def test_a_compiled_formula_equals_numpy(text):
+    formula = case_of(bulk={"source": text}).bulk[0].source.expression
+    x, u = np.random.default_rng(0).normal(size=(2, 21))
+    compiled = CompiledFormula(formula, {"x": x}, ["u"]).write(np.empty(21), x, t=0.3, u=u)
+    assert compiled == pytest.approx(x * Evaluator(formula, {"x": x})(t=0.3, u=u), rel=1e-13)
 
 
 def test_the_cache_survives_other_cpus_other_jobs_and_damage():
