@@ -183,6 +183,19 @@ INLINE void multiply(int rows, int columns, const double *table, const lanes *in
     some_rows(rows - last, rows, columns, table + last, in, out + last);
 }
 
+#if !SLOPES && !PER_POINT
+
+/* The table is the mass matrix of the reference cell. */
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    (void)weights;
+    lanes scaled[NODES];
+    for (int node = 0; node < NODES; node++) scaled[node] = *metric * u[node];
+    multiply(NODES, NODES, table, scaled, u);
+}
+
+#else
+
 /* The table has the basis at all points, and then its transpose. */
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
@@ -192,6 +205,7 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
     multiply(NODES, PARTS * POINTS, table + NODES * PARTS * POINTS, flux, u);
 }
 
+#endif
 #endif
 
 enum { METRICS = ENTRIES * (PER_POINT ? POINTS : 1), LINES = METRICS * LANES / 8 / NODES / 2 + 1 };

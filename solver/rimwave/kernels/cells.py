@@ -2,8 +2,8 @@
 
 import copy
 import itertools
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Literal, Self
 
@@ -35,6 +35,17 @@ class Basis:
         values = self.line_values
         return values is not None and np.allclose(values, np.eye(len(values)), atol=1e-12)
 
+    @cached_property
+    def condensed(self) -> "Basis":
+        """For simplices with one metric, which need only as many points as the table has rank."""
+        if self.line_values is not None:
+            return self
+        weighted = np.hstack(list(self.table * np.sqrt(self.weights)[:, None]))
+        _, sizes, rows = np.linalg.svd(weighted, full_matrices=False)
+        rows = (sizes[:, None] * rows)[sizes > 1e-13 * sizes[0]]
+        table = rows.reshape(len(rows), len(self.table), -1).swapaxes(0, 1)
+        return replace(self, table=table, weights=np.ones(len(rows)))
+
     def classes_for(self, geometry: Geometry) -> Classes | None:
         serves = self.classes and (geometry == "per cell" or self.classes.slopes is not None)
         return self.classes if serves else None
@@ -42,6 +53,8 @@ class Basis:
     def packed(self, geometry: Geometry) -> Floats:
         if self.line_values is None or self.line_slopes is None:
             flat = self.table.reshape(-1, self.table.shape[-1])
+            if geometry == "per cell" and len(self.table) == 1:
+                return (flat.T * self.weights @ flat).ravel()
             return np.r_[flat.T.ravel(), flat.ravel()]
         if geometry == "square":
             weights = self.weights[: len(self.line_slopes)]
@@ -90,6 +103,7 @@ class CellLoop:
         lanes: int | None = None,
     ) -> None:
         self._kind, self._count = (basis, dimension, geometry), len(nodes)
+        basis = basis.condensed if geometry == "per cell" else basis
         # The fewer lanes, the more of a large cell stays in the fastest cache.
         self._lanes = lanes = lanes or min(native_lanes(), 4 if nodes.shape[1] > 100 else 8)
         self._nodes = _batched(nodes, lanes, np.int32, nodes[-1])

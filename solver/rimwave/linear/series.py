@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rimwave.algebra.vectors import combination
+from rimwave.algebra.vectors import Term
 from rimwave.support.arrays import Floats
 
 _LENGTH = 4  # a cubic; higher degrees amplify the solver's own noise more than they gain
@@ -30,8 +30,9 @@ class Extrapolation:
     def latest(self) -> Floats:
         return self._latest[0] if self._latest else np.zeros(self._size)
 
-    def predict(self, out: Floats) -> Floats:
-        return combination(list(zip(_WEIGHTS[len(self)], self._latest, strict=True)), out)
+    @property
+    def prediction(self) -> list[Term]:
+        return list(zip(_WEIGHTS[len(self)], self._latest, strict=True))
 
 
 class Series:

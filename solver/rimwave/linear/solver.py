@@ -8,7 +8,7 @@ import numpy as np
 
 from rimwave.algebra.nodal import Arrows, NodalForm
 from rimwave.algebra.operator import Operator
-from rimwave.algebra.vectors import weighted_square
+from rimwave.algebra.vectors import Term, combination, weighted_square
 from rimwave.equations.system import System
 from rimwave.kernels.pointwise import Sum, fused
 from rimwave.linear.factor import Factor
@@ -82,17 +82,18 @@ class LinearSolver:
         if series not in self._series:
             self._series[series] = Series(len(rhs), self._system.layout.global_size)
         past = self._series[series]
-        x = past.solutions.predict(self._new())
-        x[self._system.fixed] = fixed_values
+        guess = past.solutions.prediction
         if self._system.fixed_values_move or not past.solutions:
-            expected = matrix @ x
+            x = combination(guess, self._new())
+            x[self._system.fixed] = fixed_values
+            guess, expected = [(1, x)], [(1.0, matrix @ x)]
         else:
-            expected = past.products.predict(self._new())
-        residual, left = self._residual(rhs, expected)
+            expected = past.products.prediction
+        residual, left = self._residual(rhs, *expected)
         if past.review_is_due(left):
             size, change = self._norms(rhs, rhs - past.products.latest)
             past.review(size or left, change, self.tolerance)
-        x, product = self._correct(matrix, rhs, x, residual, left, past.goal)
+        x, product = self._correct(matrix, rhs, guess, residual, left, past.goal, fixed_values)
         past.solutions.append(x)
         past.products.append(product)
         return x
@@ -105,13 +106,11 @@ class LinearSolver:
             return self._divide(matrix, rhs, 0.0 if guess is None else guess[self._system.fixed])
         self._weigh_by(matrix)
         (size,) = self._norms(rhs)
-        residual, left = (
-            (rhs.copy(), size) if guess is None else self._residual(rhs, matrix @ guess)
-        )
-        goal = tolerance * (size or left)
-        return self._correct(
-            matrix, rhs, np.zeros(len(rhs)) if guess is None else guess.copy(), residual, left, goal
-        )[0]
+        if guess is None:
+            return self._correct(matrix, rhs, [], rhs.copy(), size, tolerance * size, 0.0)[0]
+        residual, left = self._residual(rhs, (1, matrix @ guess))
+        goal, fixed_values = tolerance * (size or left), guess[self._system.fixed]
+        return self._correct(matrix, rhs, [(1, guess)], residual, left, goal, fixed_values)[0]
 
     def precondition(self, matrix: Operator, rhs: Floats) -> Floats:
         """A rough solution, for an outer iteration. It is 0 at the fixed unknowns."""
@@ -143,8 +142,9 @@ class LinearSolver:
     def _norms(self, *vectors: Floats) -> list[float]:
         return self._roots([weighted_square(x, self._weights) for x in vectors])
 
-    def _residual(self, rhs: Floats, product: Floats) -> tuple[Floats, float]:
-        residual, square = _difference(self._new, rhs, product, self._weights)
+    def _residual(self, rhs: Floats, *product: Term) -> tuple[Floats, float]:
+        terms = (x for factor, vector in product for x in (float(factor), vector))
+        residual, square = _difference(self._new, self._weights, rhs, *terms)
         return residual, self._roots([square])[0]
 
     def _roots(self, squares: list[float]) -> list[float]:
@@ -166,9 +166,16 @@ class LinearSolver:
         return x
 
     def _correct(
-        self, matrix: Operator, rhs: Floats, x: Floats, residual: Floats, left: float, goal: float
+        self,
+        matrix: Operator,
+        rhs: Floats,
+        guess: list[Term],
+        residual: Floats,
+        left: float,
+        goal: float,
+        fixed_values: Floats | float,
     ) -> tuple[Floats, Floats]:
-        """Correct x until its true residual is small. Returns x and matrix @ x."""
+        """Correct a guess until its true residual is small. Returns x and matrix @ x."""
         first, rounds = left, list[Round]()
         for _ in range(_MOST_ROUNDS):
             before = left
@@ -183,10 +190,13 @@ class LinearSolver:
                     matrix, residual, reduction, True, is_touch_up
                 )
                 rounds.append(done)
-                x = np.add(x, correction, out=self._new())
+                guess = [*guess, (1, correction)]
+            x = combination(guess, self._new())
+            x[self._system.fixed] = fixed_values
+            guess = [(1, x)]
             self._system.layout.remember(x)
             product = matrix @ x
-            residual, left = self._residual(rhs, product)
+            residual, left = self._residual(rhs, (1, product))
             if left <= _SLACK * goal:
                 break
             if not rounds:  # the residual of the guess was itself a guess
@@ -205,5 +215,6 @@ class LinearSolver:
 
 
 @fused
-def _difference(left: Any, right: Any, weights: Any) -> list[Any]:
-    return [left - right, Sum(weights * (left - right) ** 2)]
+def _difference(weights: Any, rhs: Any, *terms: Any) -> list[Any]:
+    residual = rhs - sum(a * b for a, b in zip(terms[::2], terms[1::2], strict=True))
+    return [residual, Sum(weights * residual**2)]

@@ -55,7 +55,7 @@ class CrankNicolson(HalfStepScheme):
         if not system.load_depends_on_solution:
             load = system.load(t, state.u)
             return solver.solve(matrix, self.sum((1, rhs), (tau / 4, load)), fixed_values), load
-        x = self._halves.predict(system.layout.new_vector())
+        x = self.sum(*self._halves.prediction)
         x[system.fixed] = fixed_values
         before = np.inf
         if len(self._halves) == 0:

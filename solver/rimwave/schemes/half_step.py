@@ -5,13 +5,14 @@ the third line's −τ/2 K uⁿ − τ²/4 K v^{n+1/2} appears as −τ/2 K u^{n
 result is kept as the momentum M v^{n+1}, so M is never inverted.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rimwave.algebra.operator import Operator
 from rimwave.algebra.vectors import Term, combination
 from rimwave.equations.system import System
+from rimwave.kernels.pointwise import Sum, fused
 from rimwave.linear.anderson import NoConvergenceError
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
@@ -30,6 +31,7 @@ class Drift(NamedTuple):
     elastic: Floats  # K u
     load: Floats  # F
     force: Floats  # F − K u
+    work: float  # this rank's share of what F does on the way
 
 
 class HalfStepScheme(Scheme):
@@ -101,9 +103,14 @@ class HalfStepScheme(Scheme):
         elastic = (tau * system.stiffness).times(half, (1, state.elastic))
         if load is None:
             load = system.load(state.t + tau, u) if system.has_load else state.load
-        return Drift(
-            tau, u, elastic, load, np.subtract(load, elastic, out=system.layout.new_vector())
+        force, power = _force(
+            system.layout.new_vector,
+            load,
+            elastic,
+            state.load if system.has_load else None,
+            half if system.has_load else None,
         )
+        return Drift(tau, u, elastic, load, force, tau / 2 * power)
 
     def sum(self, *terms: Term) -> Floats:
         return combination(terms, self.system.layout.new_vector())
@@ -118,8 +125,7 @@ class HalfStepScheme(Scheme):
         correction: Floats | None = None,
     ) -> State:
         """For the energy budget, the step's damping force is damping @ half − correction / 2."""
-        system, (tau, u, elastic, load, force) = self.system, end
-        work = tau / 2 * (np.dot(half, state.load) + np.dot(half, load)) if system.has_load else 0.0
+        system, (tau, u, elastic, load, force, work) = self.system, end
         if self._drag is not None:
             work += tau * np.dot(half, self._drag)
         if system.layer:
@@ -149,3 +155,8 @@ class HalfStepScheme(Scheme):
             budget=(work, dissipated),
             v_guess=lambda: 1.5 * half - 0.5 * earlier,
         )
+
+
+@fused
+def _force(load: Any, elastic: Any, earlier_load: Any, half: Any) -> list[Any]:
+    return [load - elastic, Sum(half * (load + earlier_load))]
