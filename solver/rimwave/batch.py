@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from rimwave.case.model import Case
+from rimwave.mesh.build import gmsh_alone
 from rimwave.output.checkpoint import read_checkpoint
 from rimwave.output.decay import decay_summary
 from rimwave.output.folder import Folder, claimed
@@ -67,6 +68,7 @@ def run_in(
     stored = read_checkpoint(comm, folder, case) if resume else None
     with (
         collecting_warnings() as warnings,
+        gmsh_alone(bool(stored and not stored.refined_in_parallel)),
         Simulation(case, scheme=scheme, comm=comm) as simulation,
     ):
         engine = engine_of(simulation)

@@ -10,6 +10,7 @@ from rimwave.equations.problem import Problem
 from rimwave.linear.modes import state_of_mode
 from rimwave.linear.settings import SolverSettings
 from rimwave.mesh.build import build_domain, periodic_pairs
+from rimwave.output.drawing import cells_across
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
 from rimwave.schemes import scheme_for
@@ -28,6 +29,8 @@ class Engine:
         else:
             domain = build_domain(case, comm)
         self.problem: Problem = Problem(case, domain)
+        if case.output.fields_on not in (None, "walls"):
+            cells_across(domain, str(case.output.fields_on))  # now, before any result is touched
         self.probes = Probes(self.problem, case.probes)
         system, (u, v) = self.problem.system, initial_state(self.problem)
         system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist(), v=v)

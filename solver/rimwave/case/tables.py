@@ -1,9 +1,12 @@
 """The tables of a case file. The JSON Schema and the manual's list of keys come from here."""
 
+import math
+from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import (
     Field,
+    field_validator,
     model_validator,
 )
 
@@ -60,6 +63,9 @@ class Mesh(Table):
     )
     cell: Literal["triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None = key(
         None, "The cells of a shape. Default: triangles or tetrahedra, unless it is lumped."
+    )
+    parallel: bool | None = key(
+        None, "Whether the ranks refine what Gmsh has meshed. Default: above two million nodes."
     )
     lumped: bool = key(False, "Make the mass diagonal, by quadrature at the nodes.")
     radius: Positive | None = key(None, "Of a disc, annulus or ball. Default: 1.")
@@ -184,6 +190,30 @@ class Output(Table):
     probe_velocities: bool | None = key(
         None, "Also v and w_t in probes.csv. Some schemes need a solve a step for them."
     )
+    fields_on: str | None = key(
+        None,
+        'Fields only on the `"walls"`, or in the cells that a plane such as `"z = 0.3"` cuts.',
+    )
+    parallel: bool | None = key(
+        None, "Whether all ranks write fields and checkpoints. Default: above a million nodes."
+    )
+
+    @field_validator("fields_on")
+    @classmethod
+    def _walls_or_a_plane(cls, text: str | None) -> str | None:
+        text = text and text.strip().lower()
+        if text not in (None, "walls"):
+            plane_of(str(text))
+        return text
+
+
+def plane_of(text: str) -> tuple[int, float]:
+    """The axis and the level of a plane such as `z = 0.3`."""
+    name, _, level = (x.strip() for x in text.replace("−", "-").partition("="))
+    with suppress(ValueError):
+        if math.isfinite(float(level)):
+            return ["x", "y", "z"].index(name), float(level)
+    raise ValueError('give "walls", or a plane with a plain number, as in "z = 0.3"')
 
 
 class Solver(Table):

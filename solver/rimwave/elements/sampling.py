@@ -11,8 +11,10 @@ from rimwave.elements.space import Region
 from rimwave.mesh.reference import ReferenceCell
 from rimwave.support.arrays import Floats, Indices, Mask
 from rimwave.support.errors import InputError
+from rimwave.support.parallel import Route
 
 _BATCH = 20_000
+_POINTS_AT_ONCE = 100_000
 
 
 class Samples(NamedTuple):
@@ -20,39 +22,79 @@ class Samples(NamedTuple):
     found: Mask
 
 
+class Locator:
+    """Finds points among this rank's cells. Those within `reach` cell diameters snap to them."""
+
+    def __init__(self, region: Region, reach: float | None = None) -> None:
+        if reach is None:
+            # Enough for the gap between a coarse mesh and the curve that it stands for.
+            reach = 0.1 if region.cell.order == 1 else 0.02
+        self._region, self._reach, self._nodes = region, reach, region.cell_coordinates()
+        self._centres = self._nodes.mean(axis=1)
+        self._radii = np.linalg.norm(self._nodes - self._centres[:, None], axis=-1).max(axis=1)
+        self._ranges = (1.1 + 2 * reach) * self._radii
+
+    @property
+    def box(self) -> Floats:
+        """The lowest and the highest corner of where it can find anything."""
+        low, high = (self._centres + sign * self._ranges[:, None] for sign in (-1, 1))
+        return np.array([low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)])
+
+    def __call__(self, points: Floats) -> tuple[Any, Floats]:
+        """The weights as [point, unknown], and each point's distance: infinite if too far."""
+        region, radii = self._region, self._radii
+        cells, which = _candidates(points, self._centres, self._ranges)
+        reference, gaps = np.empty((len(cells), region.cell.dimension)), np.empty(len(cells))
+        for start in range(0, len(cells), _BATCH):
+            batch = slice(start, start + _BATCH)
+            centre, radius = self._centres[cells[batch]], radii[cells[batch], None]
+            nodes = (self._nodes[cells[batch]] - centre[:, None]) / radius[:, None]
+            targets = (points[which[batch]] - centre) / radius
+            reference[batch], gaps[batch] = _nearest(region.cell, nodes, targets)
+        gaps = np.where(gaps <= 2 * self._reach, gaps * radii[cells], np.inf)
+        by_gap = np.lexsort((gaps, which))
+        best = by_gap[np.unique(which[by_gap], return_index=True)[1]]
+        distances, columns = np.full(len(points), np.inf), region.cell_unknowns[cells[best]]
+        distances[which[best]] = gaps[best]
+        entries = np.repeat(which[best], columns.shape[1]), columns.ravel()
+        values = region.shape_functions(reference[best]).ravel()
+        return sparse.csr_array((values, entries), shape=(len(points), region.size)), distances
+
+
 def sample(region: Region, points: Floats, reach: float | None = None) -> Samples:
-    """Points within `reach` cell diameters of the region snap to it. All ranks pass all points."""
-    if reach is None:
-        # Enough for the gap between a coarse mesh and the curve that it stands for.
-        reach = 0.1 if region.cell.order == 1 else 0.02
-    coordinates = region.cell_coordinates()
-    centres = coordinates.mean(axis=1)
-    radii = np.linalg.norm(coordinates - centres[:, None], axis=-1).max(axis=1)
-    cells, which = _candidates(points, centres, (1.1 + 2 * reach) * radii)
-
-    reference = np.empty((len(cells), region.cell.dimension))
-    gaps = np.empty(len(cells))
-    for start in range(0, len(cells), _BATCH):
-        batch = slice(start, start + _BATCH)
-        centre, radius = centres[cells[batch]], radii[cells[batch], None]
-        nodes = (coordinates[cells[batch]] - centre[:, None]) / radius[:, None]
-        targets = (points[which[batch]] - centre) / radius
-        reference[batch], gaps[batch] = _nearest(region.cell, nodes, targets)
-    distances = np.where(gaps <= 2 * reach, gaps * radii[cells], np.inf)
-
-    by_distance = np.lexsort((distances, which))
-    best = by_distance[np.unique(which[by_distance], return_index=True)[1]]
+    """All ranks pass all points."""
+    weights, distances = Locator(region, reach)(points)
     contest = np.zeros(len(points), dtype=np.dtype([("gap", "f8"), ("rank", "i4")], align=True))
-    contest["gap"], contest["rank"] = np.inf, region.comm.rank
-    contest["gap"][which[best]] = distances[best]
+    contest["gap"], contest["rank"] = distances, region.comm.rank
     region.comm.Allreduce(MPI.IN_PLACE, [contest, len(contest), MPI.DOUBLE_INT], MPI.MINLOC)
     found = np.isfinite(contest["gap"])
-    best = best[(found & (contest["rank"] == region.comm.rank))[which[best]]]
+    is_ours = found & (contest["rank"] == region.comm.rank)
+    return Samples(sparse.csr_array(weights.multiply(1.0 * is_ours[:, None])), found)
 
-    columns = region.cell_unknowns[cells[best]]
-    entries = np.repeat(which[best], columns.shape[1]), columns.ravel()
-    values = region.shape_functions(reference[best]).ravel()
-    return Samples(sparse.csr_array((values, entries), shape=(len(points), region.size)), found)
+
+def values_at(region: Region, nodal: Floats, points: Floats, reach: float) -> Floats:
+    """Of some columns of values at the region's nodes. Each rank passes points of its own.
+
+    A point goes only to the ranks that are near it. One that none finds gets 0.
+    """
+    comm, locate = region.comm, Locator(region, reach)
+    boxes, result = comm.allgather(locate.box), np.zeros((len(points), nodal.shape[1]))
+    rounds = 1 + max(comm.allgather(len(points))) // _POINTS_AT_ONCE
+    for some in np.array_split(np.arange(len(points)), rounds):
+        near = [
+            some[((low <= points[some]) & (points[some] <= high)).all(axis=1)]
+            for low, high in boxes
+        ]
+        route, asked = (
+            Route(comm, np.repeat(np.arange(comm.size), list(map(len, near)))),
+            np.concatenate(near),
+        )
+        weights, distances = locate(route.there(points[asked]))
+        values, distances = route.back(weights @ nodal), route.back(distances)
+        by_distance = np.lexsort((distances, asked))
+        best = by_distance[np.unique(asked[by_distance], return_index=True)[1]]
+        result[asked[best]] = values[best] * np.isfinite(distances[best, None])
+    return result
 
 
 def sample_named(region: Region, named: dict[str, list[float]]) -> Samples:

@@ -21,6 +21,7 @@ from rimwave.equations.builder import Builder
 from rimwave.equations.parts import Placed
 from rimwave.formula.expression import ONE, ZERO, Expression, call, number, variable
 from rimwave.keys.table import Bulk
+from rimwave.mesh.balance import beyond
 from rimwave.mesh.plain import bounding_box
 from rimwave.support.arrays import Floats, Mask
 from rimwave.support.errors import InputError
@@ -73,13 +74,7 @@ class Layer:
                 self._pieces.append(_Piece(material, space.region(dimension, cells), fields))
 
     def holds(self, points: Floats) -> Mask:
-        if self._settings.inside:
-            low, high = np.sort(self._settings.inside, axis=0)
-            return ((points < low - self._slack) | (points > high + self._slack)).any(axis=-1)
-        return (
-            np.linalg.norm(points - self._centre, axis=-1)
-            > (self._settings.radius or 0) + self._slack
-        )
+        return beyond(self._settings, points, self._slack)
 
     def homes(self) -> dict[str, list[Region]]:
         return {name: [piece.region] for piece in self._pieces for name in piece.fields}

@@ -2,21 +2,15 @@
 
 import numpy as np
 
-from rimwave.elements.sampling import sample
+from rimwave.elements.sampling import values_at
 from rimwave.elements.space import Region
 from rimwave.equations.problem import Problem
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import total
 
 
 def interpolated(coarse: Problem, fine: Problem, vectors: list[Floats]) -> list[Floats]:
-    comm = fine.space.comm
-
     def carry(source: Region, target: Region, nodal: Floats, result: Floats) -> None:
-        points = comm.allgather(target.coordinates)
-        weights = sample(source, np.concatenate(points), reach=0.25).weights
-        values = total(comm, np.ascontiguousarray(weights @ nodal[source.nodes]))
-        result[target.nodes] = np.split(values, np.cumsum(list(map(len, points))))[comm.rank]
+        result[target.nodes] = values_at(source, nodal[source.nodes], target.coordinates, 0.25)
 
     u, w = (np.column_stack([coarse.nodal(x, name) for x in vectors]) for name in "uw")
     fine_u, fine_w = np.zeros((2, len(vectors), fine.space.whole.size)).swapaxes(1, 2)

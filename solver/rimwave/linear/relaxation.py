@@ -14,9 +14,9 @@ import numpy as np
 from rimwave.algebra.operator import Operator
 from rimwave.algebra.submatrix import Submatrix
 from rimwave.equations.system import System
+from rimwave.linear.clusters import ClusterFactor
 from rimwave.linear.solver import LinearSolver
 from rimwave.linear.spectrum import Spectrum
-from rimwave.linear.whole import WholeFactor
 from rimwave.support.arrays import Floats, Mask
 from rimwave.support.parallel import total
 
@@ -31,7 +31,7 @@ class Relaxation:
         self._columns = Submatrix(stiffness, chosen)
         held = system.layout.with_ghosts(1.0 * chosen) > 0
         matrix = (1 / theta * system.mass + stiffness).local_matrix(held)
-        self.factor = WholeFactor(system.layout, matrix, chosen)
+        self.factor = ClusterFactor(system.layout, matrix, chosen)
 
     def relax(self, elastic: Floats, load: Floats | None = None) -> Floats:
         """Returns the shift of u at `places`, and changes `elastic` from K u to match."""

@@ -10,12 +10,25 @@ from rimwave.support.arrays import Mask
 from rimwave.support.errors import NotFiniteError
 
 
+def superlu(matrix: Any) -> Any:
+    """For a matrix whose pattern is symmetric."""
+    from scipy.sparse.linalg import splu  # slow to import
+
+    try:
+        return splu(
+            matrix,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.01,
+            options={"SymmetricMode": True},
+        )
+    except RuntimeError:
+        raise NotFiniteError("the matrix of a step is singular") from None
+
+
 class WholeFactor:
     """Of the rows and columns that `chosen` marks. Unlike PETSc's, its numbers may be complex."""
 
     def __init__(self, layout: Layout, local_matrix: Any, chosen: Mask) -> None:
-        from scipy.sparse.linalg import splu  # slow to import
-
         self._comm = comm = layout.comm
         self._counts = comm.allgather(int(chosen.sum()))
         first, size = sum(self._counts[: comm.rank]), sum(self._counts)
@@ -27,15 +40,7 @@ class WholeFactor:
         shares = comm.allgather((entries.data[kept], rows[kept], columns[kept]))
         values, *where = map(np.concatenate, zip(*shares, strict=True))
         self._kind = values.dtype
-        try:
-            self._factor = splu(
-                sparse.csc_array((values, where), shape=(size, size)),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
-                options={"SymmetricMode": True},
-            )
-        except RuntimeError:
-            raise NotFiniteError("the matrix of a step is singular") from None
+        self._factor = superlu(sparse.csc_array((values, where), shape=(size, size)))
 
     def solve(self, own: Any) -> Any:
         """From and to this rank's chosen unknowns."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,23 +11,38 @@ from typing import TYPE_CHECKING
 from rimwave.case import mesh_files
 from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
+from rimwave.mesh.balance import balanced, cell_costs
 from rimwave.mesh.budget import Budget
 from rimwave.mesh.domain import Domain, distribute
 from rimwave.mesh.plain import PlainMesh, flattened
 from rimwave.mesh.quality import refuse_folded_cells
 from rimwave.mesh.readers.worker import in_child
 from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER, HIGHEST_ORDER, ReferenceCell
-from rimwave.mesh.resample import refined, with_order
+from rimwave.mesh.resample import refined, refined_on, with_order
+from rimwave.mesh.staging import is_large
 from rimwave.support.errors import InputError
-from rimwave.support.parallel import Comm, gathered, on_root, together, total_memory, warn
+from rimwave.support.parallel import Comm, gathered, together, total_memory, warn
 
 if TYPE_CHECKING:
     from rimwave.mesh.readers.meshing import Meshed
 
 _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxrender1 libxcursor1 libxft2 libxinerama1 libgomp1"
+_is_gmsh_alone = ContextVar("is_gmsh_alone", default=False)
+
+
+@contextmanager
+def gmsh_alone(is_so: bool) -> Iterator[None]:
+    """To resume on a mesh that Gmsh made whole, however large, as the ranks' nodes would differ."""
+    token = _is_gmsh_alone.set(is_so)
+    try:
+        yield
+    finally:
+        _is_gmsh_alone.reset(token)
 
 
 def build_domain(case: Case, comm: Comm) -> Domain:
+    if _is_gmsh_alone.get():
+        case = case.model_copy(update={"mesh": case.mesh.model_copy(update={"parallel": False})})
     settings, budget = case.mesh, Budget(total_memory(comm), case.mesh.lumped)
     if settings.file is None:
         domain = _from_shape(settings, periodic_pairs(case), comm, budget)
@@ -34,7 +50,7 @@ def build_domain(case: Case, comm: Comm) -> Domain:
         path = path_to(case, settings.file)
         with _blamed_on(f"mesh.file {path}"):
             domain = _from_file(case, path, comm, budget)
-    return domain
+    return balanced(domain, partial(cell_costs, case))
 
 
 def periodic_pairs(case: Case) -> list[set[str]]:
@@ -59,8 +75,18 @@ def _from_shape(settings: Mesh, pairs: list[set[str]], comm: Comm, budget: Budge
         order = settings.order or 2
         _check_order(shape.cell, order, settings.lumped)
         budget.check(ReferenceCell(shape.cell, order), shape.cell_count, settings.refine)
-        made = _from_root(comm, shape.mesh if shape.is_quick else partial(in_child, shape.mesh))
-        return replace(_checked_domain(comm, flattened(comm, made.mesh)), solution_order=order)
+        job = shape.mesh if shape.is_quick else partial(in_child, shape.from_a_coarse_one().mesh)
+        made = _from_root(comm, job)
+        plain = flattened(comm, made.mesh)
+        if made.is_first_stage:
+            return _second_stage(distribute(comm, plain), made.refinements, order)
+        return replace(_checked_domain(comm, plain), solution_order=order)
+
+
+def _second_stage(coarse: Domain, refinements: int, order: int) -> Domain:
+    domain = refined_on(coarse, refinements, order)
+    refuse_folded_cells(coarse if coarse.cell.order == 1 else domain)
+    return replace(domain, solution_order=order, is_refined_in_parallel=True)
 
 
 def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
@@ -76,25 +102,28 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
     if settings.facet_file and kind not in mesh_files.XDMF_SUFFIXES:
         raise InputError("mesh.facet_file goes with XDMF only. Remove it.")
     if kind in mesh_files.GEOMETRY_SUFFIXES:
-        plain, order, refinements, has_slits = _meshed(path, settings, comm, budget)
+        plain, order, refinements, has_slits, is_first_stage = _meshed(path, settings, comm, budget)
     else:
         plain = _stored_mesh(case, path, comm)
-        order, refinements, has_slits = settings.order or plain.cell.order, settings.refine, False
+        order, refinements = settings.order or plain.cell.order, settings.refine
+        has_slits = is_first_stage = False
         if settings.size:
             warn(comm, "mesh.size has no effect on a stored mesh. Use mesh.refine.")
     _check_order(plain.cell.name, order, settings.lumped)
     plain = flattened(comm, plain)
-    domain = _checked_domain(comm, plain)
-    _check_joins(comm, plain, has_slits)
+    domain = distribute(comm, plain) if is_first_stage else _checked_domain(comm, plain)
+    _check_joins(domain, plain, has_slits)
     cell_count = comm.allreduce(len(domain.cell_ids))
     budget.check(ReferenceCell(domain.cell.name, order), cell_count, refinements)
+    if settings.cell not in (None, domain.cell.name):
+        warn(comm, f"mesh.cell has no effect on a file. Each of its cells is a {domain.cell.name}.")
+    if is_first_stage:
+        return _second_stage(domain, refinements, order)
     for _ in range(refinements):
         domain = refined(domain)
     if order < domain.cell.order or (order > domain.cell.order and not settings.lumped):
         domain = with_order(domain, order)
         refuse_folded_cells(domain)
-    if settings.cell not in (None, domain.cell.name):
-        warn(comm, f"mesh.cell has no effect on a file. Each of its cells is a {domain.cell.name}.")
     return replace(domain, solution_order=order)
 
 
@@ -126,7 +155,9 @@ def _meshed(path: Path, settings: Mesh, comm: Comm, budget: Budget) -> "Meshed":
         from rimwave.mesh.readers.meshing import Request
         from rimwave.mesh.readers.scripts import mesh_script
         from rimwave.mesh.readers.solids import mesh_solids
-    request = Request(settings.size, settings.order, settings.refine, budget)
+    request = Request(
+        settings.size, settings.order, settings.refine, budget, parallel=settings.parallel
+    )
     job = partial(mesh_script, path, request)
     if path.suffix.lower() != ".geo":  # a script has its own say in how it is meshed
         job = partial(mesh_solids, path, replace(request, polish=settings.lumped))
@@ -146,11 +177,19 @@ def _checked_domain(comm: Comm, plain: PlainMesh) -> Domain:
     return domain
 
 
-def _check_joins(comm: Comm, plain: PlainMesh, has_slits: bool) -> None:
+def _check_joins(domain: Domain, plain: PlainMesh, has_slits: bool) -> None:
+    """Of the whole mesh, or if that is large, of each rank's part by itself."""
     from rimwave.mesh.soundness import check_joins  # its tree is slow to import
 
-    whole = replace(plain, nodes=gathered(comm, plain.nodes), cells=gathered(comm, plain.cells))
-    on_root(comm, lambda: check_joins(whole, has_slits))
+    comm = domain.comm
+    if is_large(domain.cell, comm.allreduce(len(plain.cells))):
+        part = PlainMesh(domain.cell, domain.nodes, domain.cell_nodes, [])
+    else:
+        part = replace(plain, nodes=gathered(comm, plain.nodes), cells=gathered(comm, plain.cells))
+    with together(comm):
+        doubt = check_joins(part, has_slits) if len(part.cells) else None
+    if doubt := next(filter(None, comm.allgather(doubt)), None):
+        warn(comm, doubt)
 
 
 @contextmanager

@@ -38,6 +38,7 @@ class Domain:
     cell_ids: Indices  # the same for a cell on any number of ranks
     groups: list[Group]
     solution_order: int | None = None  # where that is not the geometry's
+    is_refined_in_parallel: bool = False  # where Gmsh could have done it, with other nodes
 
     @property
     def order(self) -> int:
@@ -141,6 +142,15 @@ def create_mesh(comm: Comm, plain: PlainMesh, partitioner: Any = None) -> Any:
     dimension = plain.cell.dimension
     mesh.topology.create_connectivity(dimension - 1, dimension)
     return mesh
+
+
+def placed(comm: Comm, plain: PlainMesh, ranks: Indices) -> Any:
+    """A DOLFINx mesh with each cell on the rank that is given for it."""
+
+    def partitioner(*_: Any) -> Any:
+        return dolfinx.graph.adjacencylist(ranks.astype(np.int32)[:, None])._cpp_object
+
+    return create_mesh(comm, plain, partitioner)
 
 
 def _even_partitioner() -> Any:

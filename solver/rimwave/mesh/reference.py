@@ -67,9 +67,22 @@ class ReferenceCell:
         return int((self.order + 1) ** self.dimension)
 
     @property
+    def nodes_for_each(self) -> float:
+        """A large mesh has about so many nodes for each cell."""
+        return float(
+            self.order**self.dimension / (math.factorial(self.dimension) if self.is_simplex else 1)
+        )
+
+    @property
     def edges(self) -> Indices:
         """The two vertices of each."""
         return np.array(basix.topology(basix.CellType[self.name])[1])
+
+    @property
+    def side_nodes(self) -> Indices:
+        """The nodes of each facet, in that facet's own order."""
+        sides = np.array(basix.topology(basix.CellType[self.name])[-2])
+        return self.node_numbers(self.facet.straight.positions(self.nodes[sides], self.facet.nodes))
 
     @property
     def element(self) -> Any:

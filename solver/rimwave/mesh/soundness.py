@@ -9,13 +9,13 @@ from scipy.spatial import KDTree
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import determinants, normals
 from rimwave.support.arrays import Floats, Indices, Mask
-from rimwave.support.errors import LOG, InputError, point_text
+from rimwave.support.errors import InputError, point_text
 
 _NUDGE = 0.01  # of the way from a facet to the middle of its cell
 
 
-def check_joins(mesh: PlainMesh, has_slits: bool) -> None:
-    """Of a whole mesh, whose cells are each sound by themselves."""
+def check_joins(mesh: PlainMesh, has_slits: bool) -> str | None:
+    """Of cells that are each sound by themselves. Returns a warning, if one is due."""
     rings = _outward_rings(mesh)
     facets = mesh.cells[:, rings].reshape(-1, rings.shape[1])
     middle = mesh.cell.nodes.mean(axis=0, keepdims=True)
@@ -34,7 +34,7 @@ def check_joins(mesh: PlainMesh, has_slits: bool) -> None:
             "same side and overlap. Look for a node that was moved too far, or mesh it again."
         )
     exterior = order[starts[counts == 1]]
-    _warn_of_contact(mesh, facets[exterior], exterior // len(rings), has_slits)
+    return _contact(mesh, facets[exterior], exterior // len(rings), has_slits)
 
 
 def _outward_rings(mesh: PlainMesh) -> Indices:
@@ -55,7 +55,7 @@ def _turning(facets: Indices) -> Floats:
     return np.sign(facets[rows, (lowest + 1) % facets.shape[1]] - facets[rows, lowest - 1]) * 1.0
 
 
-def _warn_of_contact(mesh: PlainMesh, facets: Indices, cells: Indices, has_slits: bool) -> None:
+def _contact(mesh: PlainMesh, facets: Indices, cells: Indices, has_slits: bool) -> str | None:
     corners = mesh.nodes[mesh.cells[:, : mesh.cell.vertex_count]]
     centres = mesh.nodes[facets].mean(axis=1)
     inward = _NUDGE * (corners[cells].mean(axis=1) - centres)
@@ -64,17 +64,18 @@ def _warn_of_contact(mesh: PlainMesh, facets: Indices, cells: Indices, has_slits
     )
     overlapping, touching = covered.reshape(2, -1)
     if overlapping.any():
-        LOG.warning(
+        return (
             f"Parts of the mesh overlap without being joined, as near "
             f"{point_text(centres[overlapping][0])}. They are separate bodies, and the common "
             "region counts twice. Join them with Gmsh's BooleanUnion or BooleanFragments."
         )
-    elif touching.any() and not has_slits:
-        LOG.warning(
+    if touching.any() and not has_slits:
+        return (
             f"Parts of the mesh touch without being joined, at {touching.sum()} facets such as the "
             f"one near {point_text(centres[touching][0])}. These are walls, and no wave passes. "
             "Unless a slit is meant, join them with Gmsh's BooleanFragments or Coherence."
         )
+    return None
 
 
 def _in_other_cell(corners: Floats, points: Floats, own: Indices) -> Mask:

@@ -5,8 +5,7 @@ import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,18 @@ from rimwave.case.mesh_files import companions
 from rimwave.case.model import Case, data_files, leaves, path_to
 from rimwave.equations.problem import RATE_OF, Problem
 from rimwave.keys.values import Formula
+from rimwave.mesh.plain import bounding_box
+from rimwave.output.archive import Archive, naming_damage, write_archive
 from rimwave.output.folder import Folder
-from rimwave.output.gather import Gatherer
+from rimwave.output.ordering import NodeOrdering, Nodes
+from rimwave.output.shared_file import replacing
 from rimwave.output.summary import read_summary
 from rimwave.schemes.scheme import Memory
 from rimwave.schemes.state import State
 from rimwave.stepping.stepper import Progress
-from rimwave.support.arrays import Floats, Indices
+from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError
-from rimwave.support.parallel import Comm, on_root
+from rimwave.support.parallel import Comm, largest, on_root
 
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_FORMAT = 1
@@ -56,23 +58,19 @@ def data_digests(case: Case) -> dict[str, str]:
 
 
 class Checkpoints:
-    def __init__(self, problem: Problem, gatherer: Gatherer, folder: Folder) -> None:
-        self._problem, self._gatherer, self._folder = problem, gatherer, folder
+    def __init__(self, problem: Problem, ordering: NodeOrdering, folder: Folder) -> None:
+        self._problem, self._ordering, self._folder = problem, ordering, folder
         self._comm = problem.space.comm
         self._digest = on_root(self._comm, lambda: mesh_digest(problem.case))
         self._data = on_root(self._comm, lambda: data_digests(problem.case))
         self._groups = problem.space.domain.fingerprints()
-        self._points = gatherer.gather(problem.space.whole.coordinates)
 
     def write(
         self, state: State, progress: Progress, memory: Memory | None, rows: dict[str, int]
     ) -> None:
         """`rows` says how many entries each of the run's tables has by now."""
-        arrays: dict[str, Any] = {}
         carried = memory.vectors if memory else []
-        for field, names, nodes in self._contents(len(carried)):
-            for name, vector in zip(names, (state.u, state.v, *carried), strict=True):
-                arrays[name] = self._gatherer.gather(self._problem.nodal(vector, field), nodes)
+        vectors = state.u, state.v, *carried
         header = {
             "format": CHECKPOINT_FORMAT,
             "case": self._problem.case.to_dict(),
@@ -82,27 +80,42 @@ class Checkpoints:
             "data_digests": self._data,
             "rows": rows,
             "memory": memory and [len(carried), memory.numbers],
+            "refined_in_parallel": self._problem.space.domain.is_refined_in_parallel,
         }
 
-        def write_file() -> None:
-            with self._folder.replacing(CHECKPOINT) as file:
-                np.savez(file, header=json.dumps(header), points=self._points, **arrays)
+        def runs() -> Iterator[tuple[str, Floats]]:
+            yield "points", self._points()
+            for field, names, nodes in self._contents(len(carried)):
+                for name, vector in zip(names, vectors, strict=True):
+                    yield name, nodes.arranged(self._problem.nodal(vector, field))
 
-        on_root(self._comm, write_file)
+        with replacing(self._comm, self._folder, CHECKPOINT, self._ordering.spread) as file:
+            write_archive(file, {"header": json.dumps(header)}, runs())
+
+    def _points(self) -> Floats:
+        nodes, coordinates = self._ordering.whole, self._problem.space.whole.coordinates
+        points = np.empty((nodes.count, coordinates.shape[1]))
+        for axis, values in enumerate(coordinates.T):  # one by one, to spare memory
+            points[:, axis] = nodes.arranged(values)
+        return points
+
+    def _has_same_points(self, archive: Archive) -> bool:
+        comm, points = self._comm, self._points()
+        if archive.shape("points") != (comm.allreduce(len(points)), points.shape[1]):
+            return False
+        low, high = bounding_box(comm, points)
+        points -= archive.run("points", self._ordering.whole)
+        gap = largest(comm, float(np.abs(points, out=points).max(initial=0)))
+        return bool(gap <= 1e-9 * (high.max() - low.min()))
 
     def vectors(self, stored: "Stored") -> list[Floats]:
         """The stored u and v, and the scheme's memory, as this rank's vectors."""
-
-        def check_mesh() -> None:
-            points = stored.arrays["points"]
-            same = points.shape == self._points.shape
-            if not same or np.abs(points - self._points).max() > 1e-9 * np.ptp(points):
-                raise InputError(
-                    "cannot resume: the mesh has changed since the checkpoint, perhaps with "
-                    "another version of Gmsh. Restore it, or start afresh with --overwrite."
-                )
-
-        on_root(self._comm, check_mesh)
+        archive = Archive(self._comm, self._folder.path / CHECKPOINT, self._ordering.spread)
+        if not self._has_same_points(archive):
+            raise InputError(
+                "cannot resume: the mesh has changed since the checkpoint, perhaps with "
+                "another version of Gmsh. Restore it, or start afresh with --overwrite."
+            )
         before, now = self._groups if stored.groups is None else stored.groups, self._groups
         if changed := [name for name in before | now if before.get(name) != now.get(name)]:
             raise InputError(
@@ -110,27 +123,24 @@ class Checkpoints:
                 "the mesh's files, or start afresh with --overwrite."
             )
         carried = stored.memory[0] if stored.memory else 0
-        nodal: list[dict[str, Floats]] = [{} for _ in range(2 + carried)]
-        for field, names, nodes in self._contents(carried):
-            on_root(self._comm, partial(_require, stored, names))
-            for values, name in zip(nodal, names, strict=True):
-                values[field] = self._gatherer.scatter(stored.arrays.get(name, np.empty(0)), nodes)
-        return [self._problem.vector(**fields) for fields in nodal]
+        layout = self._problem.layout
+        vectors = [np.zeros(layout.local_size) for _ in range(2 + carried)]
+        for name, names, nodes in self._contents(carried):
+            field = layout.fields[name]
+            for local, array in zip(vectors, names, strict=True):
+                local[field.places] = nodes.restored(archive.run(array, nodes))[field.nodes]
+        return [local[layout.owned] for local in vectors]
 
-    def _contents(self, carried: int) -> Iterator[tuple[str, list[str], Indices | None]]:
-        """Each field, the names of its arrays, and their nodes unless these are all."""
+    def _contents(self, carried: int) -> Iterator[tuple[str, list[str], Nodes]]:
+        """Each field, the names of its arrays, and their nodes."""
         for name, field in self._problem.layout.fields.items():
-            nodes = None if name in RATE_OF else np.asarray(field.nodes)
+            nodes = (
+                self._ordering.whole
+                if name in RATE_OF
+                else self._ordering.of(np.asarray(field.nodes))
+            )
             memory = [f"{name}.memory{k}" for k in range(carried)]
             yield name, [name, RATE_OF.get(name, f"{name}_t"), *memory], nodes
-
-
-def _require(stored: "Stored", names: list[str]) -> None:
-    if missing := set(names) - stored.arrays.keys():
-        raise InputError(
-            f"the checkpoint is damaged: it lacks '{missing.pop()}'. Restore a copy, or start "
-            "afresh with --overwrite."
-        )
 
 
 @dataclass(frozen=True)
@@ -139,18 +149,17 @@ class Stored:
     groups: dict[str, int] | None  # release 0.1.0 stored neither these nor the rows
     rows: dict[str, int]
     memory: tuple[int, list[float]] | None  # how many vectors the scheme has, and its numbers
-    arrays: dict[str, Floats]  # on rank 0
+    refined_in_parallel: bool
 
 
 def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
     """The folder's checkpoint, if it has one. It must be of this problem."""
-    arrays: dict[str, Floats] = {}
 
     def read() -> Stored | None:
         path = folder.path / CHECKPOINT
         if not path.exists():
             return None
-        header = _load(path, arrays)
+        header = _header(path)
         progress = Progress(**header["progress"])
         changes = _changes(Case.from_dict(header["case"]), case)
         if header["mesh_digest"] != mesh_digest(case):
@@ -173,11 +182,14 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
                 "Set a later end, or start afresh with --overwrite."
             )
         return Stored(
-            progress, header.get("groups"), header.get("rows", {}), header.get("memory"), {}
+            progress,
+            header.get("groups"),
+            header.get("rows", {}),
+            header.get("memory"),
+            header.get("refined_in_parallel", False),
         )
 
-    stored = on_root(comm, read)
-    return stored and replace(stored, arrays=arrays)
+    return on_root(comm, read)
 
 
 def stored_case(folder: Path) -> dict[str, Any]:
@@ -190,20 +202,11 @@ def stored_case(folder: Path) -> dict[str, Any]:
     return dict(read_summary(folder).get("case", {}))
 
 
-def _load(path: Path, arrays: dict[str, Floats]) -> dict[str, Any]:
-    try:
-        with path.open("rb") as file, np.load(file) as archive:
-            header = json.loads(str(archive["header"]))
-            if header["format"] > CHECKPOINT_FORMAT:
-                raise InputError(
-                    f"{path} has format {header['format']}. Upgrade rimwave to read it."
-                )
-            arrays |= {name: archive[name] for name in {"points", "u", "v", *archive} - {"header"}}
-    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"the checkpoint {path} is damaged ({error}). Restore a copy, or start afresh with "
-            "--overwrite."
-        ) from None
+def _header(path: Path) -> dict[str, Any]:
+    with naming_damage(path), path.open("rb") as file, np.load(file) as archive:
+        header = json.loads(str(archive["header"]))
+        if header["format"] > CHECKPOINT_FORMAT:
+            raise InputError(f"{path} has format {header['format']}. Upgrade rimwave to read it.")
     return dict(header)
 
 

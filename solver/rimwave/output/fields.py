@@ -9,8 +9,9 @@ from rimwave.case.tables import Output
 from rimwave.equations.problem import Problem
 from rimwave.output.drawing import Drawing
 from rimwave.output.folder import Folder
-from rimwave.output.gather import Gatherer
+from rimwave.output.ordering import NodeOrdering
 from rimwave.output.schedule import Schedule
+from rimwave.output.shared_file import replacing
 from rimwave.output.vtu import pvd_text, read_pvd, write_vtu
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats, Indices
@@ -24,9 +25,9 @@ class Fields:
     """Each time has a file of its own, so a reader never meets a half-written one."""
 
     def __init__(
-        self, problem: Problem, gatherer: Gatherer, folder: Folder, keep_until: float
+        self, problem: Problem, ordering: NodeOrdering, folder: Folder, keep_until: float
     ) -> None:
-        self._problem, self._gatherer, self._folder = problem, gatherer, folder
+        self._problem, self._ordering, self._folder = problem, ordering, folder
         self._settings: Output = problem.case.output
         self._schedule = Schedule(self._settings.fields_every, self._settings.fields_at)
         earlier = on_root(problem.space.comm, lambda: _listed(folder))
@@ -48,7 +49,7 @@ class Fields:
 
     @cached_property
     def _drawing(self) -> Drawing:
-        return Drawing(self._problem.space, self._gatherer)
+        return Drawing(self._ordering, on=self._settings.fields_on)
 
     @cached_property
     def _marks(self) -> Indices:
@@ -68,15 +69,11 @@ class Fields:
         for name in fields.keys() & {"w", "w_t"}:
             fields[name] *= (marks & ACOUSTIC) > 0
         mesh, file_name = drawing.mesh, f"fields/{self.count:06d}.vtu"
+        with replacing(space.comm, self._folder, file_name, self._ordering.spread) as file:
+            write_vtu(file, mesh, {**fields, "boundary": marks})
         self._written.append((t, file_name))
         self.count += 1
-
-        def write_files() -> None:
-            with self._folder.replacing(file_name) as file:
-                write_vtu(file, mesh, {**fields, "boundary": marks})
-            self._folder.write(INDEX, pvd_text(self._written))
-
-        on_root(space.comm, write_files)
+        on_root(space.comm, lambda: self._folder.write(INDEX, pvd_text(self._written)))
 
 
 def _listed(folder: Folder) -> list[tuple[float, str]]:

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,7 +29,7 @@ def reporting_failure(path: Path) -> Iterator[None]:
 
 
 class Folder:
-    """Only rank 0 writes."""
+    """Only rank 0 makes, names and removes files."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -39,6 +40,15 @@ class Folder:
     def kind(self) -> str | None:
         """What it holds: a run, a sweep and so on."""
         return next(iter(self._manifest()), None)
+
+    def is_shared_by(self, comm: Comm) -> bool:
+        """Whether all ranks see what rank 0 does, which need not be so on several hosts."""
+        token = comm.bcast(uuid.uuid4().hex)
+        probe = self.path / f".rimwave.{token}"
+        on_root(comm, lambda: _touch(probe))
+        is_seen = all(comm.allgather(probe.exists()))
+        on_root(comm, lambda: probe.unlink(missing_ok=True))
+        return is_seen
 
     def _manifest(self) -> list[str]:
         with suppress(OSError):
@@ -66,6 +76,7 @@ class Folder:
         draft = _draft_of(target)
         try:
             with reporting_failure(target):
+                draft.unlink(missing_ok=True)  # a rank of a killed job may still write to it
                 with draft.open("wb") as file:
                     yield file
                     file.flush()
@@ -143,6 +154,11 @@ class Folder:
                 (self.path / MANIFEST).unlink()
                 for folder in self._created:
                     folder.rmdir()
+
+
+def _touch(path: Path) -> None:
+    with reporting_failure(path.parent):
+        path.touch()
 
 
 def _draft_of(target: Path) -> Path:

@@ -7,10 +7,10 @@ from rimwave.equations.problem import Problem
 from rimwave.output.checkpoint import Checkpoints, Stored
 from rimwave.output.fields import INDEX, Fields
 from rimwave.output.folder import Folder, reporting_failure
-from rimwave.output.gather import Gatherer
 from rimwave.output.history import HISTORY, TRACES, History
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
+from rimwave.output.shared_file import ordering_for
 from rimwave.output.summary import SUMMARY
 from rimwave.schemes.scheme import Memory
 from rimwave.stepping.stepper import Stepper
@@ -31,9 +31,9 @@ class Recorder:
         folder: Folder,
         stored: Stored | None,
     ) -> None:
-        case, comm, gatherer = problem.case, problem.space.comm, Gatherer(problem.space)
+        case, comm, ordering = problem.case, problem.space.comm, ordering_for(problem, folder)
         self._stepper, self._settings = stepper, case.output
-        self._checkpoints = Checkpoints(problem, gatherer, folder)
+        self._checkpoints = Checkpoints(problem, ordering, folder)
         if stored:
             u, v, *carried = self._checkpoints.vectors(stored)
             memory = Memory(carried, stored.memory[1]) if stored.memory else None
@@ -48,7 +48,7 @@ class Recorder:
         keep_until = stepper.state.t if stored else -1.0
         spacing = _row_spacing(case, stepper.step_size)
         self._history = History(problem, folder, probes, spacing, keep_until)
-        self._fields = Fields(problem, gatherer, folder, keep_until)
+        self._fields = Fields(problem, ordering, folder, keep_until)
         self._is_due = False
         self._checkpoint_times = Schedule(case.output.checkpoint_every)
         self._checkpointed_at, self.checkpoint_cost = time.monotonic(), 0.0

@@ -1,7 +1,7 @@
 """VTK's XML formats: a .vtu file of Lagrange cells for each time, and a .pvd that lists them."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import ReferenceCell
+from rimwave.output.shared_file import SharedFile
+from rimwave.support.arrays import Indices
 
 # VTK's numbers for the linear cell and for the Lagrange cell of any order.
 _CELL_TYPES = {
+    "interval": (3, 68),
     "triangle": (5, 69),
     "quadrilateral": (9, 70),
     "tetrahedron": (10, 71),
@@ -21,13 +24,16 @@ _TYPE_NAMES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 _DATA_FOLLOWS = b'<AppendedData encoding="raw">_'
 
 
-def write_vtu(file: IO[bytes], mesh: PlainMesh, fields: dict[str, NDArray[Any]]) -> None:
-    count, width = mesh.cells.shape
+def write_vtu(file: SharedFile, mesh: PlainMesh, fields: dict[str, NDArray[Any]]) -> None:
+    """From each rank's share. It is collective."""
+    comm, (count, width) = file.comm, mesh.cells.shape
+    first, (points, cells) = comm.exscan(count) or 0, map(comm.allreduce, (len(mesh.nodes), count))
+    flat = mesh.nodes.shape[1] == 2
     sections = {
-        "Points": {"points": np.pad(mesh.nodes, ((0, 0), (0, 3 - mesh.cell.dimension)))},
+        "Points": {"points": np.pad(mesh.nodes, ((0, 0), (0, 1))) if flat else mesh.nodes},
         "Cells": {
-            "connectivity": mesh.cells[:, np.argsort(mesh.cell.vtk_places)].ravel(),
-            "offsets": width * np.arange(1, count + 1),
+            "connectivity": mesh.cells.take(np.argsort(mesh.cell.vtk_places), axis=1).ravel(),
+            "offsets": width * np.arange(first + 1, first + count + 1),
             "types": np.full(count, _CELL_TYPES[mesh.cell.name][mesh.cell.order > 1], np.uint8),
         },
         "PointData": fields,
@@ -36,39 +42,64 @@ def write_vtu(file: IO[bytes], mesh: PlainMesh, fields: dict[str, NDArray[Any]])
     header = (
         '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" '
         'header_type="UInt64">\n<UnstructuredGrid>\n'
-        f'<Piece NumberOfPoints="{len(mesh.nodes)}" NumberOfCells="{count}">\n'
+        f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'
     )
-    offset = 0
+    offset, sizes = 0, []
     for section, arrays in sections.items():
         header += f"<{section}{' Scalars="u"' * ('u' in arrays)}>\n"
         for name, array in arrays.items():
             header += (
                 f'<DataArray Name="{name}" type="{_TYPE_NAMES[array.dtype.name]}" '
-                f'NumberOfComponents="{array[0].size}" format="appended" offset="{offset}"/>\n'
+                f'NumberOfComponents="{3 if array.ndim > 1 else 1}" '
+                f'format="appended" offset="{offset}"/>\n'
             )
-            offset += 8 + array.nbytes
+            sizes.append((array, comm.allreduce(array.nbytes)))
+            offset += 8 + sizes[-1][1]
         header += f"</{section}>\n"
-    file.write(f"{header}</Piece>\n</UnstructuredGrid>\n".encode() + _DATA_FOLLOWS)
-    for array in (array for arrays in sections.values() for array in arrays.values()):
-        file.write(array.nbytes.to_bytes(8, "little") + array.tobytes())
-    file.write(b"\n</AppendedData>\n</VTKFile>\n")
+    file.append_once(f"{header}</Piece>\n</UnstructuredGrid>\n".encode() + _DATA_FOLLOWS)
+    for array, size in sizes:
+        file.append_once(size.to_bytes(8, "little"))
+        file.append(array)
+    file.append_once(b"\n</AppendedData>\n</VTKFile>\n")
+
+
+class MappedVtu:
+    """What `write_vtu` wrote. Only the parts of it that are looked at are read."""
+
+    def __init__(self, path: Path) -> None:
+        content = np.memmap(path, mode="r")
+        header = content[:4096].tobytes().partition(_DATA_FOLLOWS)[0]
+        data, self.fields = content[len(header) + len(_DATA_FOLLOWS) :], {}
+        for item in ElementTree.fromstring(header + b"</VTKFile>").iter("DataArray"):
+            start = int(item.attrib["offset"]) + 8
+            size = int.from_bytes(data[start - 8 : start].tobytes(), "little")
+            if start + size > len(data):
+                raise ValueError(f"{path} is cut short")
+            self.fields[item.attrib["Name"]] = np.frombuffer(
+                data[start : start + size], item.attrib["type"].lower()
+            )
+        kind, width = self.fields.pop("types")[0], self.fields.pop("offsets")[0]
+        name = next(name for name, kinds in _CELL_TYPES.items() if kind in kinds)
+        if (cell := ReferenceCell.with_nodes(name, width)) is None:
+            raise ValueError(f"no {name} has {width} nodes")
+        nodes = self.fields.pop("points").reshape(-1, 3)
+        is_flat = cell.dimension < 3 and not nodes[:, 2].any()
+        self.cell, self.nodes = cell, nodes[:, :2] if is_flat else nodes
+        self._cells = self.fields.pop("connectivity").reshape(-1, width)
+        self.count = len(self._cells)
+
+    def cells(self, some: Indices | slice = slice(None)) -> Indices:
+        return self._cells[some][:, self.cell.vtk_places]
+
+    def vertices(self, some: slice) -> Indices:
+        return self._cells[some][:, self.cell.vtk_places[: self.cell.vertex_count]]
 
 
 def read_vtu(path: Path) -> tuple[PlainMesh, dict[str, NDArray[Any]]]:
-    """Read what `write_vtu` wrote."""
-    header, _, data = path.read_bytes().partition(_DATA_FOLLOWS)
-    arrays = {}
-    for item in ElementTree.fromstring(header + b"</VTKFile>").iter("DataArray"):
-        start = int(item.attrib["offset"]) + 8
-        content = data[start : start + int.from_bytes(data[start - 8 : start], "little")]
-        arrays[item.attrib["Name"]] = np.frombuffer(content, item.attrib["type"].lower())
-    kind, width = arrays.pop("types")[0], arrays.pop("offsets")[0]
-    name = next(name for name, kinds in _CELL_TYPES.items() if kind in kinds)
-    if (cell := ReferenceCell.with_nodes(name, width)) is None:
-        raise ValueError(f"no {name} has {width} nodes")
-    nodes = arrays.pop("points").reshape(-1, 3)[:, : cell.dimension]
-    cells = arrays.pop("connectivity").reshape(-1, width)[:, cell.vtk_places]
-    return PlainMesh(cell, nodes, cells, []), arrays
+    """The whole of it."""
+    file = MappedVtu(path)
+    fields = {name: values.copy() for name, values in file.fields.items()}
+    return PlainMesh(file.cell, file.nodes.copy(), file.cells(), []), fields
 
 
 def pvd_text(snapshots: list[tuple[float, str]]) -> str:

@@ -51,10 +51,11 @@ def plot(
                 with target.replacing(names[-1]) as file:
                     figure.savefig(file, format=format)
             snapshots = read_pvd(results.path / INDEX)
-            if animation and len(snapshots) > 1 and results.kind == "run":
+            is_film = animation and len(snapshots) > 1 and results.kind == "run"
+            if is_film and (film := Film(results.path, snapshots)).has_plane:
                 names.append("animation.gif")
                 with target.replacing(names[-1]) as file:
-                    Film(results.path, snapshots).animate(file)
+                    film.animate(file)
     except (OSError, ParseError, KeyError, ValueError) as error:
         raise InputError(
             f"a file in {folder} is missing or damaged ({error}). Restore it, or run again."

@@ -33,9 +33,11 @@ class Patch:
 
 
 def patch(cell: ReferenceCell, members: Indices, pieces: int) -> Patch:
-    """With at least about so many pieces in all, and never coarser than the cells' own nodes."""
-    cuts = round((pieces / max(len(members), 1)) ** (1 / cell.dimension))
-    kind, cuts = basix.CellType[cell.name], min(max(cuts, cell.order), 12)
+    """With about so many pieces in all, or up to 20 times more to show all of the cells' nodes."""
+    cuts, most = (
+        round((x * pieces / max(len(members), 1)) ** (1 / cell.dimension)) for x in (1, 20)
+    )
+    kind, cuts = basix.CellType[cell.name], min(max(cuts, min(cell.order, most), 1), 12)
     lattice = basix.create_lattice(kind, cuts, basix.LatticeType.equispaced, True)
     if cell.dimension == 1:
         order = np.argsort(lattice[:, 0])
@@ -47,28 +49,21 @@ def patch(cell: ReferenceCell, members: Indices, pieces: int) -> Patch:
     return Patch(cell, members, lattice, simplices[np.abs(volumes) > 1e-9])
 
 
-def outer_surface(mesh: PlainMesh, pieces: int) -> tuple[Patch, Floats]:
-    """The exterior facets, and their outward unit normals at the lattice points."""
-    cell, facet = mesh.cell, mesh.cell.facet
-    sides = np.array(basix.topology(basix.CellType[cell.name])[-2])
-    on_sides = facet.straight.positions(cell.nodes[sides], facet.nodes)
-    facets = mesh.cells[:, cell.node_numbers(on_sides)].reshape(-1, len(facet.nodes))
-    vertices = np.sort(facets[:, : facet.vertex_count], axis=1)
-    _, first, count = np.unique(vertices, axis=0, return_index=True, return_counts=True)
-    exterior = first[count == 1]
-    surface = patch(facet, facets[exterior], pieces)
-
-    nodes = mesh.nodes[surface.members]
-    normal = normals(facet.tangents(nodes, surface.lattice))
-    away = nodes.mean(axis=1) - mesh.nodes[mesh.cells[exterior // len(sides)]].mean(axis=1)
-    normal *= np.sign((normal.mean(axis=1) * away).sum(axis=-1))[:, None, None]
-    return surface, normal / np.linalg.norm(normal, axis=-1, keepdims=True)
+def outer_surface(
+    mesh: PlainMesh, cells: Indices, sides: Indices, pieces: int
+) -> tuple[Patch, Floats]:
+    """Some sides of cells, and their outward unit normals at the lattice points."""
+    surface = patch(
+        mesh.cell.facet, mesh.cells[cells[:, None], mesh.cell.side_nodes[sides]], pieces
+    )
+    normal = unit_normals(mesh, surface)
+    away = mesh.nodes[surface.members].mean(axis=1) - mesh.nodes[mesh.cells[cells]].mean(axis=1)
+    return surface, normal * np.sign((normal.mean(axis=1) * away).sum(axis=-1))[:, None, None]
 
 
-def cells_across(mesh: PlainMesh, level: float) -> Patch:
-    heights = mesh.nodes[mesh.cells, 2]
-    crossing = (heights.min(axis=1) <= level) & (heights.max(axis=1) >= level)
-    return patch(mesh.cell, mesh.cells[crossing], 100_000)
+def unit_normals(mesh: PlainMesh, surface: Patch) -> Floats:
+    normal = normals(surface.cell.tangents(mesh.nodes[surface.members], surface.lattice))
+    return normal / np.linalg.norm(normal, axis=-1, keepdims=True)
 
 
 def cut(corners: Floats, level: float) -> Floats:

@@ -18,10 +18,11 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from PIL import Image
 
+from rimwave.case.tables import plane_of
 from rimwave.output.checkpoint import stored_case
 from rimwave.output.fields import ACOUSTIC, KINETIC
-from rimwave.output.vtu import read_vtu
 from rimwave.pictures import geometry
+from rimwave.pictures.excerpt import PIXELS, Excerpt
 from rimwave.pictures.style import PAGE_WIDTH, panels
 from rimwave.support.arrays import Floats
 
@@ -52,31 +53,48 @@ class Film:
         self, folder: Path, snapshots: list[tuple[float, str]], titles: dict[Any, str] | None = None
     ) -> None:
         self._titles = titles or {}
-        self._folder, self._snapshots = folder, snapshots
-        self._mesh, first = read_vtu(folder / snapshots[0][1])
-        mesh = self._mesh
-        self._low, self._high = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
-        self._width = float((self._high - self._low).max())
-        self._is_flat = mesh.cell.dimension == 2
-        self._surface, self._normals = geometry.outer_surface(
-            mesh, 600 if self._is_flat else 12_000
+        self._folder = folder
+        self._case = stored_case(folder)
+        on = self._case.get("output", {}).get("fields_on")
+        plane = None if on in (None, "walls") else plane_of(on)
+        self._excerpt = excerpt = Excerpt(folder / snapshots[-1][1], plane)
+        self._snapshots = [x for x in snapshots if excerpt.fits(folder / x[1])]
+        self._mesh = mesh = excerpt.mesh
+        self._low, self._high, self._width, self._level = (
+            excerpt.low,
+            excerpt.high,
+            excerpt.width,
+            excerpt.level,
         )
-        self._level = float(self._low[-1] + self._high[-1]) / 2 + 1e-7 * self._width
-        if self._is_flat:
-            self._bulk = geometry.patch(mesh.cell, mesh.cells, 30_000)
+        self._is_flat = mesh.nodes.shape[1] == 2
+        self.has_plane, self._has_surface = (
+            self._is_flat or not excerpt.is_walls,
+            not (self._is_flat or plane),
+        )
+        pieces = 600 if self._is_flat else 12_000
+        self._bulk = geometry.patch(
+            mesh.cell,
+            mesh.cells[excerpt.shown],
+            pieces if excerpt.is_walls else 30_000 if self._is_flat else 100_000,
+        )
+        if excerpt.is_walls:  # which side is the outer one is not known, so all face the light
+            self._surface, normals = self._bulk, geometry.unit_normals(mesh, self._bulk)
+            self._normals = normals * np.sign(normals @ _LIGHT[: normals.shape[-1]])[..., None]
         else:
-            self._bulk = geometry.cells_across(mesh, self._level)
+            self._surface, self._normals = geometry.outer_surface(mesh, *excerpt.exterior, pieces)
+        first = excerpt.frame(folder / snapshots[-1][1])
         # The facets on which u, and those on which w, is the boundary's own motion.
         marks = first["boundary"][self._surface.members]
         moving = {"u": (marks & KINETIC).all(axis=1), "w": (marks & ACOUSTIC).all(axis=1)}
         self._moving = {name: facets for name, facets in moving.items() if facets.any()}
         self._on_surface = "w" if "w" in self._moving else "u"
+        if excerpt.is_walls and self._is_flat:
+            self._moving = {}
         self._swings: dict[str, float] = {}
-        self._case = stored_case(folder)
 
     def _frames(self, most: int) -> Iterator[tuple[float, Frame]]:
         for t, name in _spread(self._snapshots, most):
-            yield t, read_vtu(self._folder / name)[1]
+            yield t, self._excerpt.frame(self._folder / name)
 
     def _scale_motion(self, most: int) -> None:
         """One magnification for all frames, so that they can be compared."""
@@ -87,8 +105,9 @@ class Film:
 
     def figures(self, own_scales: bool) -> Iterator[tuple[str, Figure]]:
         self._scale_motion(_MOST_PANELS)
-        yield "snapshots", self._sheet(self._draw_plane, "u", self._values_in_plane, own_scales)
-        if not self._is_flat:
+        if self.has_plane:
+            yield "snapshots", self._sheet(self._draw_plane, "u", self._values_in_plane, own_scales)
+        if self._has_surface:
             draw, name = self._draw_surface, self._on_surface
             yield (
                 "surface",
@@ -96,7 +115,7 @@ class Film:
             )
 
     def _values_in_plane(self, frame: Frame) -> Floats:
-        return self._plane(frame)[..., -1]
+        return np.r_[self._plane(frame)[..., -1].ravel(), frame["u"][self._excerpt.specks]]
 
     def _values_on_surface(self, frame: Frame) -> Floats:
         return frame[self._on_surface][self._surface.members]
@@ -150,27 +169,60 @@ class Film:
 
     def _view(self) -> str:
         if not self._is_flat:
-            return f"The slice $z$ = {round(self._level / self._width, 3) * self._width + 0:.3g}."
+            level = round(self._level / self._width, 3) * self._width + 0
+            return f"The slice ${self._name(2)}$ = {level:.3g}."
         moves = " or ".join(f"${_typeset(swing)}\\,{name}$" for name, swing in self._swings.items())
         return f"Thick line: the boundary, moved along its normal by {moves}." if moves else ""
+
+    def _name(self, axis: int) -> str:
+        return "xyz"[self._excerpt.axes[axis]]
+
+    def _turned(self, point: list[float]) -> Floats:
+        """In the order of the picture's axes."""
+        return np.array([*point, 0])[self._excerpt.axes]
 
     def _plane(self, frame: Frame) -> Floats:
         """Triangles, with the coordinates and then u at their corners."""
         corners = self._bulk.at_corners(np.column_stack([self._mesh.nodes, frame["u"]]))
         return corners if self._is_flat else geometry.cut(corners, self._level)
 
-    def _draw_plane(self, axes: Any, frame: Frame, limit: float) -> None:
-        corners = self._plane(frame).reshape(-1, self._mesh.cell.dimension + 1)
-        if len(corners):
+    def _colour_plane(self, axes: Any, frame: Frame, colours: dict[str, Any]) -> None:
+        pieces, specks = self._plane(frame), self._excerpt.specks
+        if len(specks):
+            size = (3 * 72 * PAGE_WIDTH / PIXELS) ** 2 / 4
+            axes.scatter(
+                *self._mesh.nodes[specks].T,
+                size,
+                frame["u"][specks],
+                marker="s",
+                linewidths=0,
+                antialiased=False,
+                rasterized=True,
+                **colours,
+            )
+        if self._excerpt.is_walls:
+            values = pieces[..., -1].mean(axis=1)
+            axes.add_collection(
+                LineCollection(
+                    list(pieces[..., :2]), array=values, linewidths=4, capstyle="round", **colours
+                )
+            )
+        elif len(pieces):
+            corners, triangles = (
+                pieces.reshape(-1, pieces.shape[-1]),
+                np.arange(3 * len(pieces)).reshape(-1, 3),
+            )
             axes.tripcolor(
                 *corners.T[:2],
-                np.arange(len(corners)).reshape(-1, 3),
+                triangles,
                 corners[:, -1],
                 shading="gouraud",
-                cmap=_COLOURS,
-                norm=Normalize(-limit, limit),
                 rasterized=True,
+                **colours,
             )
+
+    def _draw_plane(self, axes: Any, frame: Frame, limit: float) -> None:
+        self._colour_plane(axes, frame, {"cmap": _COLOURS, "norm": Normalize(-limit, limit)})
         rest = self._surface.at_lattice(self._mesh.nodes)
         outline = rest if self._is_flat else self._outline_of_slice()
         axes.add_collection(LineCollection(list(outline), colors="0.35", linewidths=0.5))
@@ -183,13 +235,19 @@ class Film:
             axes.add_collection(LineCollection(moved, colors="k", linewidths=1.2, capstyle="round"))
         self._mark_layer(axes)
         limits = np.column_stack([self._low - self._margin, self._high + self._margin])
-        axes.set(xlim=limits[0], ylim=limits[1], aspect="equal", xlabel="$x$", ylabel="$y$")
+        axes.set(
+            xlim=limits[0],
+            ylim=limits[1],
+            aspect="equal",
+            xlabel=f"${self._name(0)}$",
+            ylabel=f"${self._name(1)}$",
+        )
         axes.tick_params(labelsize=8, width=0.5)
         sources = [source["at"] for source in self._case.get("point_source", [])]
         for marker, points in (("*", sources), ("o", self._case.get("probes", {}).values())):
             for point in points:
                 axes.plot(
-                    *point[:2],
+                    *self._turned(point)[:2],
                     marker,
                     color="k",
                     fillstyle="none",
@@ -201,10 +259,10 @@ class Film:
         layer = self._case.get("pml", {})
         style: dict[str, Any] = {"fill": False, "linestyle": "--", "linewidth": 0.7}
         if "inside" in layer:
-            low, high = np.sort(layer["inside"], axis=0)[:, :2]
+            low, high = np.sort([self._turned(x) for x in layer["inside"]], axis=0)[:, :2]
             axes.add_patch(Rectangle(low, *(high - low), **style))
         elif layer:
-            centre = [*layer.get("centre", [0, 0, 0]), self._level]
+            centre = self._turned(layer.get("centre", [0, 0, 0]))
             height = 0 if self._is_flat else centre[2] - self._level
             axes.add_patch(
                 Circle(

@@ -12,7 +12,7 @@ from rimwave.linear.modes import Linearised, Mode, nearest_modes, normalised
 from rimwave.mesh.build import build_domain
 from rimwave.output.fields import Fields
 from rimwave.output.folder import Folder, claimed
-from rimwave.output.gather import Gatherer
+from rimwave.output.shared_file import ordering_for
 from rimwave.output.tables import csv_text
 from rimwave.studies import draw
 from rimwave.support.arrays import Floats
@@ -97,7 +97,7 @@ def _write(folder: Folder, problem: Problem, found: list[Mode], rows: list[Any])
     comm = problem.space.comm
     on_root(comm, lambda: folder.start_afresh("modes"))
     on_root(comm, lambda: folder.write("modes.csv", csv_text(rows)))
-    fields = Fields(problem, Gatherer(problem.space), folder, -1.0)
+    fields = Fields(problem, ordering_for(problem, folder), folder, -1.0)
     for number, (root, shape, _) in enumerate(found, 1):
         fields.write(number, shape.real.copy(), (root * shape).real.copy())
     draw(comm, folder)

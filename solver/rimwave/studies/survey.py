@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 
 from rimwave.case.model import Case
@@ -15,7 +17,8 @@ from rimwave.mesh.quality import Quality, measure, quality
 from rimwave.mesh.readers.xdmf import write_xdmf
 from rimwave.output.drawing import Drawing
 from rimwave.output.folder import Folder, claimed, reporting_failure
-from rimwave.output.gather import Gatherer
+from rimwave.output.ordering import NodeOrdering
+from rimwave.output.shared_file import SharedFile
 from rimwave.output.vtu import write_vtu
 from rimwave.support.parallel import Comm, on_root
 
@@ -84,7 +87,7 @@ def highest_frequencies(space: Space, case: Case) -> dict[str, float]:
 def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) -> Path:
     """Check the case's walls against the mesh, and write it for rimwave and for ParaView."""
     place_boundaries(case, space)
-    drawing = Drawing(space, Gatherer(space), space.order)
+    drawing = Drawing(NodeOrdering(space, spread=False), space.order)
     mesh = replace(drawing.mesh, groups=drawing.groups())
     with claimed(
         space.comm, output, case.name, "mesh", overwrite=overwrite, resume=False
@@ -103,4 +106,4 @@ def _write(folder: Folder, mesh: PlainMesh) -> None:
     with reporting_failure(folder.path):
         write_xdmf(mesh, folder.file("mesh.xdmf"))
     with folder.replacing("mesh.vtu") as file:
-        write_vtu(file, mesh, {})
+        write_vtu(SharedFile(MPI.COMM_SELF, Path(file.name), file), mesh, {})

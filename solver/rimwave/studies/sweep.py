@@ -5,19 +5,30 @@ import hashlib
 import itertools
 import json
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rimwave.batch import run_in
 from rimwave.case.model import Case, plain
+from rimwave.mesh.budget import OverAllowanceError, allowing
 from rimwave.output.checkpoint import data_digests, mesh_digest
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import read_summary
 from rimwave.output.tables import csv_text
+from rimwave.simulation import Observer
 from rimwave.studies import draw
-from rimwave.support.errors import InputError, RimwaveError, StoppedError
+from rimwave.studies.teams import Teams
+from rimwave.support.errors import (
+    LOG,
+    InputError,
+    OutputError,
+    RimwaveError,
+    StoppedError,
+    collecting_warnings,
+)
 from rimwave.support.interruption import Interruption
 from rimwave.support.parallel import WORLD, Comm, on_root
 
@@ -25,6 +36,7 @@ TABLE = "sweep.csv"
 MOST_RUNS = 10_000
 
 type Row = dict[str, Any]
+type Variant = tuple[Row, Case | InputError]
 
 
 @dataclass(frozen=True)
@@ -46,31 +58,101 @@ def sweep(
     """What `rimwave sweep` does. Done again, it keeps finished runs and resumes the others."""
     variants = _variants(case, over)
     interruption = Interruption(wall_time)
-    rows: list[Row] = []
     with (
         interruption.listening(),
         claimed(comm, output, case.name, "sweep", overwrite=overwrite, resume=not overwrite) as top,
     ):
         on_root(comm, lambda: top.start_afresh("sweep") if overwrite or not top.kind else None)
-        for settings, variant in variants:
-            outcome, kept = _outcome(top, settings, variant, interruption, comm)
-            rows.append(settings | outcome)
-            on_root(comm, lambda: top.write(TABLE, csv_text(rows)))
-            report(rows[-1], kept)
-            gc.collect()  # each mesh holds MPI communicators, of which there are only so many
-            if outcome["status"] == "interrupted":
-                break
+        table = _Table(top, comm, report)
+        paths = on_root(comm, lambda: [_path_of(top, *variant) for variant in variants])
+        _side_by_side(
+            Teams(comm, top, len(variants), interruption), variants, paths, table, interruption
+        )
+        for index, ((settings, variant), path) in enumerate(zip(variants, paths, strict=True)):
+            if index not in table.outcomes and not table.is_interrupted:
+                outcome, kept = _outcome(path, variant, interruption, comm)
+                table.add({index: (settings | outcome, kept)})
         draw(comm, top)
-    return Sweep(rows, top.path)
+    return Sweep(table.rows, top.path)
 
 
-def _variants(case: Case, over: Mapping[str, Sequence[Any]]) -> list[tuple[Row, Case | InputError]]:
+class _Table:
+    def __init__(self, folder: Folder, comm: Comm, report: Callable[[Row, bool], object]) -> None:
+        self.outcomes: dict[int, tuple[Row, bool]] = {}
+        self._folder, self.comm, self._report = folder, comm, report
+        self._reported: set[int] = set()
+
+    @property
+    def rows(self) -> list[Row]:
+        return [self.outcomes[index][0] for index in sorted(self.outcomes)]
+
+    @property
+    def is_interrupted(self) -> bool:
+        return any(row["status"] == "interrupted" for row in self.rows)
+
+    def add(self, outcomes: dict[int, tuple[Row, bool]]) -> None:
+        """It is collective."""
+        self.outcomes |= outcomes
+        on_root(self.comm, self.write)
+        self.report(sorted(self.outcomes))
+
+    def write(self) -> None:
+        if self.outcomes:
+            self._folder.write(TABLE, csv_text(self.rows))
+
+    def report(self, indices: Iterable[int]) -> None:
+        for index in indices:
+            if index not in self._reported:
+                self._reported.add(index)
+                self._report(*self.outcomes[index])
+
+
+def _side_by_side(
+    teams: Teams,
+    variants: list[Variant],
+    paths: list[Path],
+    table: _Table,
+    interruption: Interruption,
+) -> None:
+    """Runs what is small enough for a team, and leaves the rest out of the table."""
+    if teams.count == 1:
+        return
+
+    def run(index: int) -> tuple[Row, bool, list[str]] | None:
+        settings, variant = variants[index]
+        if paths.index(paths[index]) < index:  # the same run, which another team may be at
+            return None
+        try:
+            with allowing(teams.most_nodes), collecting_warnings(is_shown=False) as warnings:
+                row, kept = _outcome(
+                    paths[index], variant, interruption, teams.comm, [teams.pass_on_stop]
+                )
+        except OverAllowanceError:
+            return None
+        return settings | row, kept, warnings
+
+    for index, result in teams.results(run):
+        if result:
+            table.outcomes[index] = result[:2]
+            for message in result[2]:
+                LOG.warning(message)
+            with suppress(OutputError):  # all ranks will learn of it below
+                table.write()
+            table.report(itertools.takewhile(table.outcomes.__contains__, itertools.count()))
+    table.add(table.comm.bcast(table.outcomes))
+
+
+def _path_of(top: Folder, settings: Row, case: Case | InputError) -> Path:
+    return Path() if isinstance(case, InputError) else top.file(_folder_name(settings, case))
+
+
+def _variants(case: Case, over: Mapping[str, Sequence[Any]]) -> list[Variant]:
     combinations = list(itertools.islice(itertools.product(*over.values()), MOST_RUNS + 1))
     if not over or not 0 < len(combinations) <= MOST_RUNS:
         raise InputError(
             f"--over must give from 1 to {MOST_RUNS:,} runs, as in time.step=0.1,0.05."
         )
-    variants: list[tuple[Row, Case | InputError]] = []
+    variants: list[Variant] = []
     for values in combinations:
         settings = plain(dict(zip(over, values, strict=True)))
         try:
@@ -84,18 +166,24 @@ def _variants(case: Case, over: Mapping[str, Sequence[Any]]) -> list[tuple[Row, 
 
 
 def _outcome(
-    top: Folder, settings: Row, case: Case | InputError, interruption: Interruption, comm: Comm
+    path: Path,
+    case: Case | InputError,
+    interruption: Interruption,
+    comm: Comm,
+    observers: Sequence[Observer] = (),
 ) -> tuple[Row, bool]:
     """A run's part of its row, and whether an earlier sweep had finished it."""
     if isinstance(case, InputError):
         return _row({"status": "failed", "message": str(case)}, ""), False
-    path = on_root(comm, lambda: top.file(_folder_name(settings, case)))
+    gc.collect()  # each mesh holds MPI communicators, of which there are only so many
     summary = on_root(comm, lambda: read_summary(path))
     kept = summary.get("status") in ("completed", "blow-up")
     if not kept:
         try:
             with claimed(comm, path, case.name, "run", overwrite=False, resume=True) as folder:
-                summary = run_in(folder, case, True, interruption, [], comm).summary
+                summary = run_in(folder, case, True, interruption, list(observers), comm).summary
+        except OverAllowanceError:
+            raise
         except RimwaveError as error:
             recorded = on_root(comm, lambda: read_summary(path))
             status = "interrupted" if isinstance(error, StoppedError) else "failed"

@@ -48,15 +48,15 @@ def point_text(point: Iterable[float]) -> str:
 
 
 @contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
-    """A list that gains each warning of this process, which is still shown as before."""
+def collecting_warnings(is_shown: bool = True) -> Iterator[list[str]]:
+    """A list that gains each warning of this process."""
     messages: list[str] = []
 
     def note(record: logging.LogRecord) -> bool:
         messages.append(record.getMessage())
-        return True
+        return is_shown
 
-    LOG.addFilter(note)
+    LOG.filters.insert(0, note)  # before any that hides it
     try:
         yield messages
     finally:

@@ -41,6 +41,9 @@ class Interruption:
         """Whether this rank should stop, if going on would take so many more seconds."""
         return self._signalled_at is not None or time.monotonic() + time_needed >= self._deadline
 
+    def request(self) -> None:
+        self._deadline = -float("inf")
+
     @contextmanager
     def listening(self, for_good: bool = False) -> Iterator[None]:
         """`for_good` is for a process that ends with the job, and must keep its exit status."""

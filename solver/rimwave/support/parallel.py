@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import LOG, InputError, RimwaveError
 from rimwave.support.machine import (
     address_space_left,
@@ -79,12 +79,37 @@ def gathered(comm: Comm, rows: NDArray[Any]) -> NDArray[Any]:
     return whole
 
 
-def scattered(comm: Comm, whole: NDArray[Any], count: int) -> NDArray[Any]:
-    """The inverse of `gathered`. Each rank gets its own `count` of rows."""
-    rows = np.empty((count, *whole.shape[1:]), whole.dtype)
-    with _row_type(rows) as row:
-        comm.Scatterv([np.ascontiguousarray(whole), comm.allgather(count), row], [rows, count, row])
-    return rows
+class Route:
+    """Takes each of some rows to its rank, and answers back. They arrive in the ranks' order."""
+
+    def __init__(self, comm: Comm, destinations: Indices) -> None:
+        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).tolist()
+        self.received: list[int] = comm.alltoall(self._sent)
+
+    def there(self, rows: NDArray[Any]) -> NDArray[Any]:
+        return self._exchanged(rows[self._order], self._sent, self.received)
+
+    def back(self, rows: NDArray[Any]) -> NDArray[Any]:
+        arrived = self._exchanged(np.ascontiguousarray(rows), self.received, self._sent)
+        result = np.empty_like(arrived)
+        result[self._order] = arrived
+        return result
+
+    def _exchanged(self, rows: NDArray[Any], sent: list[int], received: list[int]) -> NDArray[Any]:
+        if self._comm.size == 1:
+            return rows
+        result = np.empty((sum(received), *rows.shape[1:]), rows.dtype)
+        with _row_type(rows) as row:
+            self._comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [result, received, row])
+        return result
+
+
+def fetched(comm: Comm, shares: NDArray[Any], numbers: Indices) -> NDArray[Any]:
+    """Some rows of an array that is all ranks' `shares`, one after the other."""
+    firsts = np.cumsum([0, *comm.allgather(len(shares))])
+    route = Route(comm, np.searchsorted(firsts, numbers, side="right") - 1)
+    return route.back(shares[route.there(numbers) - firsts[comm.rank]])
 
 
 @contextmanager

@@ -26,7 +26,8 @@ def with_smooth_interiors(mesh: PlainMesh) -> PlainMesh:
     if cell.dimension == 3:
         _return_to_boundary(mesh, nodes, weights)
         for a, b, c in itertools.combinations(weights, 3):
-            basis += [a * b * c * x for x in (1, b - a, c - a)[: 1 if cell.order == 3 else 3]]
+            powers = [(i, j) for j in range(cell.order - 2) for i in range(cell.order - 2 - j)]
+            basis += [a * b * c * (b - a) ** i * (c - a) ** j for i, j in powers]
         nodes = _blended(mesh, nodes, basis)
     return replace(mesh, nodes=nodes)
 

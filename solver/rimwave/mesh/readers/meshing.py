@@ -17,6 +17,7 @@ from rimwave.mesh.readers.gmsh_elements import (
     physical_groups,
 )
 from rimwave.mesh.reference import TURNS, ReferenceCell, best_turns
+from rimwave.mesh.staging import first_stage
 from rimwave.support.errors import InputError
 
 _TETRAHEDRON = 4  # Gmsh's number for it
@@ -35,6 +36,7 @@ class Request:
     refine: int = 0
     budget: Budget = field(default_factory=Budget)
     polish: bool = False  # spend time on better tetrahedra, which allow a longer explicit step
+    parallel: bool | None = False  # whether refining is left to all ranks; None if it is large
 
 
 class Meshed(NamedTuple):
@@ -42,6 +44,7 @@ class Meshed(NamedTuple):
     order: int  # that it is to have
     refinements: int  # that are still to be made, on the cells as they are
     has_slits: bool = False  # whose faces touch on purpose
+    is_first_stage: bool = False  # whether its cells stand in for a geometry that Gmsh has
 
 
 def option(name: str) -> float:
@@ -78,13 +81,24 @@ def mesh_model(request: Request, own_order: int = 2) -> Meshed:
     kinds, tags, _ = gmsh.model.mesh.getElements(max(dimension, 2))
     for kind, cells in zip(kinds, tags, strict=True):
         request.budget.check(ReferenceCell(cell_of(kind).name, order), len(cells), request.refine)
-    if has_geometry and (request.refine or _order_of_cells(dimension) != order):
-        _resample(1 if order > 2 and _is_flat() else order, request.refine)
+    stage, left = None, 0 if has_geometry else request.refine
+    if has_geometry and len(kinds):
+        is_flat = _is_flat()
+        cell = ReferenceCell(cell_of(kinds[0]).name, 1 if order > 2 and is_flat else order)
+        if not option("HighOrderOptimize"):
+            stage = first_stage(
+                cell, sum(map(len, tags)), request.refine, is_flat, request.parallel
+            )
+        if stage:
+            _resample(*stage)
+            left = request.refine - stage.refinements
+        elif request.refine or _order_of_cells(dimension) != order:
+            _resample(cell.order, request.refine)
     mesh = extract(memberships, group_names())
     if has_geometry and not option("HighOrderOptimize"):
         mesh = with_smooth_interiors(mesh)
     mesh = replace(mesh, nodes=option("ScalingFactor") * mesh.nodes)
-    return Meshed(mesh, order, 0 if has_geometry else request.refine)
+    return Meshed(mesh, order, left, is_first_stage=stage is not None)
 
 
 def _order_of_cells(dimension: int) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 from rimwave.case.tables import Mesh
 from rimwave.mesh.readers.meshing import Meshed, Request
 from rimwave.mesh.readers.scripts import mesh_shape
-from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS
+from rimwave.mesh.reference import CELL_DIMENSION, TENSOR_CELLS, ReferenceCell
+from rimwave.mesh.staging import finest_geometry, is_coarse, is_large
 from rimwave.support.errors import InputError
 from rimwave.support.shipped_files import shape_script
 
@@ -40,12 +41,37 @@ class Shape:
         """Whether Gmsh is done within seconds, so that nobody will want to interrupt it."""
         dimension = CELL_DIMENSION[self.cell]
         nodes = (self._geometry_order * 2**self.settings.refine) ** dimension
-        return self.cell_count * (8 + nodes) < 2e6
+        return self.cell_count * (8 + nodes) < 5e5
+
+    def from_a_coarse_one(self) -> "Shape":
+        """If it is large: about the same mesh, by refining one that Gmsh makes quickly."""
+        settings, cell = self.settings, ReferenceCell(self.cell, self._geometry_order)
+        is_flat, children = settings.shape in ("rectangle", "box"), 2**cell.dimension
+        if settings.parallel is False or not is_large(
+            cell.straight if is_flat and cell.order > 2 else cell, self.cell_count
+        ):
+            return self
+        halvings, coarse = 0, cell.straight if is_flat else finest_geometry(cell)
+        while not is_coarse(coarse, self.cell_count / children**halvings):
+            if (settings.divisions or 0) % 2 ** (halvings + 1):  # a count that was given holds
+                break
+            halvings += 1
+        constants = self.constants | {"size": self.constants["size"] * 2**halvings}
+        if "divisions" in constants:
+            constants["divisions"] = max(1, round(constants["divisions"] / 2**halvings))
+        changes = {"refine": settings.refine + halvings, "parallel": True}
+        return replace(self, settings=settings.model_copy(update=changes), constants=constants)
 
     def mesh(self) -> Meshed:
         settings = self.settings
         script = shape_script(str(settings.shape))
-        request = Request(None, self._geometry_order, settings.refine, polish=settings.lumped)
+        request = Request(
+            None,
+            self._geometry_order,
+            settings.refine,
+            polish=settings.lumped,
+            parallel=settings.parallel,
+        )
         made = mesh_shape(script, request, self.constants)
         origin = np.zeros(3)
         origin[: len(settings.origin or [])] = settings.origin or []
