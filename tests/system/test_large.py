@@ -51,7 +51,8 @@ def test_refining_on_the_ranks_follows_the_curved_boundary(ranks):
 
 
 @pytest.mark.parametrize("order", [2, 4])
-def test_refining_on_the_ranks_keeps_the_order_in_space(order):
+def test_refining_on_the_ranks_keeps_the_order_in_space(order, monkeypatch):
+    monkeypatch.setattr(staging, "_COARSE_NODES", 1000)  # so that the ranks do every level
     case = case_of(
         mesh={"shape": "disc", "size": 0.6, "order": order, "parallel": True, "refine": 1},
         boundary={"type": "kinetic"},

@@ -41,6 +41,6 @@ def first_stage(
     while coarse.order > cell.order + 1 and not is_coarse(coarse, count / 4):
         coarse = replace(coarse, order=coarse.order - 1)
     done = 0
-    while not asked and done + 1 < refine and is_coarse(coarse, count * children ** (done + 1)):
+    while done + 1 < refine and is_coarse(coarse, count * children ** (done + 1)):
         done += 1
     return Stage(coarse.order, done)

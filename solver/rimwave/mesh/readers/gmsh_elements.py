@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 
 import gmsh
 import numpy as np
@@ -96,10 +97,12 @@ def _distinct(elements: Indices, vertex_count: int | None = None) -> Indices:
     return elements[np.sort(order[is_first])]
 
 
+@cache
 def _family(gmsh_type: int) -> str:
     return str(gmsh.model.mesh.getElementProperties(gmsh_type)[0].split()[0].lower())
 
 
+@cache
 def cell_of(gmsh_type: int) -> ReferenceCell:
     """The cell that elements of this type become."""
     description, _, order, *_ = gmsh.model.mesh.getElementProperties(gmsh_type)
@@ -127,14 +130,17 @@ def _complete(blocks: list[_Block], nodes: Floats) -> Floats:
     """Put each block's nodes in Basix's order, adding those that serendipity cells lack."""
     added: list[Floats] = []
     known: dict[object, int] = {}
+    tables: dict[int, Floats] = {}
     for block in blocks:
         cell = block.cell
         points = np.zeros((len(cell.nodes), 3))
         points[:, : cell.dimension] = cell.nodes if cell.is_simplex else 2 * cell.nodes - 1
-        _, values, _ = gmsh.model.mesh.getBasisFunctions(
-            block.gmsh_type, points.ravel(), "Lagrange"
-        )
-        shapes = values.reshape(len(points), -1)
+        if block.gmsh_type not in tables:  # slow at high orders
+            values = gmsh.model.mesh.getBasisFunctions(block.gmsh_type, points.ravel(), "Lagrange")[
+                1
+            ]
+            tables[block.gmsh_type] = values.reshape(len(points), -1)
+        shapes = tables[block.gmsh_type]
         given, block.nodes = block.nodes, block.nodes[:, shapes.argmax(axis=1)]
         if given.shape[1] == len(points):
             continue
