@@ -26,6 +26,9 @@ from support import TESTS, case_of, on_ranks, orders, solved
 
 WORLD = MPI.COMM_WORLD
 ELLIPSE = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1, 0.6};\n'
+CYLINDER = """SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1}; Recombine Surface{1};
+Mesh.RecombinationAlgorithm = 3; Extrude{0, 0, 1}{Surface{1}; Layers{1}; Recombine;}
+"""
 CURVED = [  # with their areas or volumes
     ({"shape": "disc", "size": 0.7, "order": 3}, np.pi),
     ({"shape": "disc", "size": 0.7, "order": 2, "cell": "quadrilateral"}, np.pi),
@@ -48,6 +51,16 @@ def errors_of_volume():
 def test_refining_on_the_ranks_follows_the_curved_boundary(ranks):
     write_geo(ELLIPSE)
     assert min(orders(errors)[0] for errors in on_ranks(ranks, errors_of_volume)) > 3.5
+
+
+@pytest.mark.parametrize("axes", [2, 3], ids=["cylinder", "ball"])
+def test_coarse_hexahedra_stand_in_for_a_curved_surface(axes, monkeypatch):
+    monkeypatch.setattr(staging, "_COARSE_NODES", 100_000)
+    write_geo(CYLINDER)
+    shape = {"shape": "ball", "divisions": 3} if axes == 3 else {"file": "shape.geo"}
+    mesh = shape | {"order": 3, "refine": 1, "lumped": True, "parallel": True}
+    radii = np.linalg.norm(build_domain(case_of(mesh=mesh), WORLD).nodes[:, :axes], axis=1)
+    assert radii[radii > 0.999] == pytest.approx(1, abs=1e-7)
 
 
 @pytest.mark.parametrize("order", [2, 4])

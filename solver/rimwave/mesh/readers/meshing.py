@@ -16,6 +16,7 @@ from rimwave.mesh.readers.gmsh_elements import (
     group_names,
     physical_groups,
 )
+from rimwave.mesh.readers.projection import smooth_surface_nodes
 from rimwave.mesh.reference import TURNS, ReferenceCell, best_turns
 from rimwave.mesh.staging import first_stage
 from rimwave.support.errors import InputError
@@ -91,6 +92,7 @@ def mesh_model(request: Request, own_order: int = 2) -> Meshed:
             )
         if stage:
             _resample(*stage)
+            smooth_surface_nodes()
             left = request.refine - stage.refinements
         elif request.refine or _order_of_cells(dimension) != order:
             _resample(cell.order, request.refine)
