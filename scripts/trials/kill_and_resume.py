@@ -1,6 +1,6 @@
 """Kills a run with SIGKILL at random moments, resumes it on 1 to 3 ranks, and compares the results.
 
-Usage: python scripts/kill_and_resume.py [KILLS]
+Usage: python -m trials.kill_and_resume [KILLS]
 """
 
 import random
@@ -16,25 +16,29 @@ from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd, read_vtu
 from rimwave.support.shipped_files import shipped_cases
 
+CASES = {  # each with the settings that change it
+    "acoustic-disc": [
+        shipped_cases()["acoustic-disc"],
+        "--set=mesh.size=0.2",
+        "--set=bulk.damping=0.1/(1 + t)",
+        "--set=bulk.source=-u^3",
+        "--set=time.step=0.004",
+        "--set=output.fields_every=0.11",
+        "--set=output.checkpoint_every=0.05",
+    ],
+    "open-hall": [Path(__file__).with_name("open-hall.toml")],
+}
+
 
 class Trial:
-    def __init__(self, folder: Path, seed: int) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, seed: int, case: str = "acoustic-disc") -> None:
+        self._folder, self._case = folder, case
         self._random = random.Random(seed)
+        self.torn_writes = 0
 
     def _start(self, name: str, end: float, ranks: int) -> subprocess.Popen[bytes]:
-        settings = {
-            "mesh.size": 0.2,
-            "bulk.damping": "0.1/(1 + t)",
-            "bulk.source": "-u^3",
-            "time.step": 0.004,
-            "time.end": end,
-            "output.fields_every": 0.11,
-            "output.checkpoint_every": 0.05,
-        }
-        command = [sys.executable, "-m", "rimwave", "run", str(shipped_cases()["acoustic-disc"])]
-        command += [f"--set={key}={value}" for key, value in settings.items()]
-        command += ["--resume", "--output", str(self._folder / name), "-n", str(ranks)]
+        command = [sys.executable, "-m", "rimwave", "run", *CASES[self._case], "--resume"]
+        command += [f"--set=time.end={end}", "--output", self._folder / name, "-n", str(ranks)]
         return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL)
 
     def _last_write(self) -> int:
@@ -56,13 +60,19 @@ class Trial:
             if job.wait() != -9:
                 raise RuntimeError(f"the run ended by itself, with status {job.returncode}")
             time.sleep(0.3)  # for the launcher's helper to end the ranks
+            drafts = (self._folder / "broken").rglob(".*.draft")
+            self.torn_writes += any(x.stat().st_mtime_ns > before for x in drafts)
         for name, ranks in (("broken", 2), ("whole", 1)):
             if self._start(name, end, ranks).wait():
                 raise RuntimeError(f"the {name} run failed")
-        broken, whole = (_everything_in(self._folder / name) for name in ("broken", "whole"))
-        if broken.shape != whole.shape:
-            raise RuntimeError("rows or fields are missing or repeated")
-        return float(np.abs(broken - whole).max())
+        return difference(self._folder / "broken", self._folder / "whole")
+
+
+def difference(one: Path, other: Path) -> float:
+    first, second = _everything_in(one), _everything_in(other)
+    if first.shape != second.shape:
+        raise RuntimeError("rows or fields are missing or repeated")
+    return float(np.abs(first - second).max())
 
 
 def _everything_in(folder: Path) -> np.ndarray:
@@ -74,8 +84,14 @@ def _everything_in(folder: Path) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    kills = int(sys.argv[1]) if len(sys.argv) > 1 else 20
-    with tempfile.TemporaryDirectory() as scratch:
-        worst = Trial(Path(scratch), seed=kills).worst_difference(kills)
-    print(f"{kills} kills; the largest difference in any history, trace or field is {worst:.1e}")
-    sys.exit(worst > 1e-6)
+    kills, differences = int(sys.argv[1]) if len(sys.argv) > 1 else 50, []
+    for name in CASES:
+        with tempfile.TemporaryDirectory() as scratch:
+            trial = Trial(Path(scratch), kills, name)
+            differences.append(trial.worst_difference(kills))
+        print(
+            f"{name}: {kills} kills, {trial.torn_writes} of them during a write; the largest "
+            f"difference in any history, trace or field is {differences[-1]:.1e}",
+            flush=True,
+        )
+    sys.exit(max(differences) > 1e-6)

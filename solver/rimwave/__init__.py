@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rimwave.support.errors import ComputationError, InputError, RimwaveError
+from rimwave.support.network import choose_network
 from rimwave.version import __version__
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ __all__ = [
     "run",
     "sweep",
 ]
+
+choose_network()
 
 # Loaded on first use, so that `rimwave --help` starts neither MPI nor DOLFINx.
 _HOMES = {

@@ -13,6 +13,7 @@ from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError, RimwaveError
+from rimwave.support.network import doubt_about_network
 from rimwave.support.parallel import (
     WORLD,
     Comm,
@@ -20,6 +21,7 @@ from rimwave.support.parallel import (
     refuse_foreign_launcher,
     together,
     total,
+    warn,
 )
 
 type Observer = Callable[[Simulation], object]
@@ -44,6 +46,8 @@ class Simulation:
         refuse_foreign_launcher()
         if comm.size == WORLD.size > 1:
             end_all_ranks_on_uncaught_exception()
+            if doubt := doubt_about_network():
+                warn(comm, doubt)
         self.case = case
         self.comm = comm
         self._engine: Engine = Engine(case, scheme, comm, engine_of(like) if like else None)

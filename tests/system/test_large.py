@@ -1,6 +1,7 @@
 """What large runs do on all ranks, asked for here on small meshes."""
 
 import json
+import resource
 import shutil
 import zipfile
 from pathlib import Path
@@ -14,7 +15,7 @@ from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
 from meshing import write_geo
-from rimwave import Case, InputError, Simulation, converge, plot, run, sweep
+from rimwave import Case, InputError, RimwaveError, Simulation, converge, plot, run, sweep
 from rimwave.mesh import staging
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.quality import measure
@@ -135,6 +136,27 @@ def refusals_of_damage():
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_damage_in_any_ranks_part_is_refused_by_name(ranks):
     assert all("out/checkpoint.npz is damaged" in x for x in on_ranks(ranks, refusals_of_damage))
+
+
+def failure_on_a_full_disk():
+    run_room(0.1, True, "out")
+    earlier, limits = (
+        Path("out/checkpoint.npz").read_bytes(),
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(0.97 * len(earlier)), limits[1]))
+    try:
+        with pytest.raises(RimwaveError) as failure:
+            run_room(0.15, True, "out")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    return str(failure.value), Path("out/checkpoint.npz").read_bytes() == earlier
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_write_that_fails_on_some_ranks_loses_no_checkpoint(ranks):
+    message, is_kept = on_ranks(ranks, failure_on_a_full_disk)
+    assert is_kept and "cannot write out/checkpoint.npz: File too large." in message
 
 
 def resume_as_if_large(name):

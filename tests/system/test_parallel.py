@@ -12,7 +12,7 @@ import pytest
 from meshing import TWO_MATERIALS, write_geo, write_msh2
 from rimwave import converge
 from rimwave.support.machine import mpi_launcher
-from support import COARSE, ROOT, case_of, flags, on_ranks, rimwave, shipped, solved
+from support import COARSE, ROOT, case_of, flags, on_ranks, rimwave, shipped, solved, summary_in
 
 EXAMPLE1 = ROOT / "configs/example1.toml"
 
@@ -161,3 +161,12 @@ def ranks_of_a_borrower():
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_a_mesh_is_not_lent_to_another_communicator(ranks):
     assert on_ranks(ranks, ranks_of_a_borrower) == 1
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_that_mpi_takes_for_other_nodes_give_the_same_answer(ranks):
+    settings = {"mesh.size": 0.3, "time.end": 0.1, "output.parallel": True}
+    apart = os.environ | {"MPIR_CVAR_NOLOCAL": "1", "UCX_TLS": "tcp,self"}
+    rimwave("run", EXAMPLE1, *flags(settings), "-n", ranks, "-o", "out", env=apart)
+    alone = solved(shipped("example1", settings)).energy
+    assert summary_in("out")["energy"] == pytest.approx(alone, rel=1e-7)

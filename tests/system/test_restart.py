@@ -14,13 +14,14 @@ from rimwave import Case, ComputationError, InputError, RimwaveError, run
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd
 from support import COMMAND, ROOT, TESTS, case_of, flags, rimwave, shipped, summary_in
-from trials.kill_and_resume import Trial
+from trials.kill_and_resume import CASES, Trial
 
 SMALL = {"mesh.size": 0.3, "time.step": 0.01, "time.end": 0.6, "output.fields_every": 0.25}
 
 
-def test_killed_at_random_and_resumed_on_other_ranks():
-    assert Trial(Path.cwd(), seed=1).worst_difference(kills=3) < 1e-6
+@pytest.mark.parametrize("case", CASES)
+def test_killed_at_random_and_resumed_on_other_ranks(case):
+    assert Trial(Path.cwd(), 1, case).worst_difference(kills=3) < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def _as_os_error() -> Iterator[None]:
         yield
     except MPI.Exception as error:
         lines = error.Get_error_string().splitlines()
-        raise OSError(0, lines[-1].rpartition("): ")[2].removeprefix("Other I/O error ")) from None
+        raise OSError(0, lines[-1].rpartition(": ")[2].removeprefix("Other I/O error ")) from None
 
 
 class ParallelFile:

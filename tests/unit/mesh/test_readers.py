@@ -20,7 +20,6 @@ from rimwave.mesh.readers.worker import in_child
 from rimwave.mesh.readers.xdmf import read_xdmf
 from rimwave.mesh.reference import determinants
 from rimwave.mesh.soundness import check_joins
-from rimwave.support.errors import collecting_warnings
 
 OCC = 'SetFactory("OpenCASCADE");\n'
 PLATE = OCC + "Rectangle(1) = {0, 0, 0, 1.5, 1}; Mesh.MeshSizeMax = 0.3;\n"
@@ -55,9 +54,7 @@ def scripted(text, **request):
 
 def joins(mesh):
     flat = type(mesh)(mesh.cell, mesh.nodes[:, : mesh.cell.dimension], mesh.cells, [])
-    with collecting_warnings() as messages:
-        check_joins(flat, has_slits=False)
-    return " ".join(messages)
+    return check_joins(flat, has_slits=False) or ""
 
 
 def unshared_faces(mesh):

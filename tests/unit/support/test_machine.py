@@ -15,21 +15,20 @@ import pytest
 from rimwave.support.errors import LOG, StoppedError, collecting_warnings
 from rimwave.support.interruption import Interruption, stop_if_asked
 from rimwave.support.machine import lock
-from rimwave.support.parallel import gathered, scattered
+from rimwave.support.network import choose_network, doubt_about_network
+from rimwave.support.parallel import gathered
 from support import ROOT, on_ranks
 
 
-def there_and_back():
+def rows_of_all():
     comm = MPI.COMM_WORLD
-    own = np.full((comm.rank * 2, 3), comm.rank)
-    whole = gathered(comm, own)
-    return whole.tolist(), comm.allreduce(np.array_equal(scattered(comm, whole, len(own)), own))
+    return gathered(comm, np.full((comm.rank * 2, 3), comm.rank)).tolist()
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_rows_are_gathered_in_the_order_of_the_ranks(ranks):
     expected = [[rank] * 3 for rank in range(ranks) for _ in range(2 * rank)]
-    assert on_ranks(ranks, there_and_back) == (expected, ranks)
+    assert on_ranks(ranks, rows_of_all) == expected
 
 
 def test_a_lock_lasts_until_its_file_is_closed():
@@ -85,3 +84,15 @@ def test_the_slurm_job_requeues_unless_it_was_cancelled(number, requeued):
         time.sleep(0.02)
     job.send_signal(number)
     assert (job.wait(20), Path("requeued").exists()) == (3, requeued)
+
+
+@pytest.mark.skipif(not Path(sys.prefix, "lib/mpich").exists(), reason="not pip's MPICH")
+@pytest.mark.parametrize(
+    ("local", "chosen", "warns"),
+    [("2", {}, True), ("4", {}, False), ("2", {"MPICH_CH4_NETMOD": "ucx"}, False)],
+)
+def test_a_script_that_started_mpi_across_nodes_is_warned(local, chosen, warns, monkeypatch):
+    for name, value in ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": local} | chosen).items():
+        monkeypatch.setenv(name, value)
+    choose_network()
+    assert ("NETMOD=ofi" in (doubt_about_network() or "")) == warns
