@@ -183,6 +183,21 @@ def scaling() -> Iterator[Row]:
     )
 
 
+def sweeps() -> Iterator[Row]:
+    def seconds(ranks: int) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            over = "--over=bulk.damping=" + ",".join(str(k / 10) for k in range(8))
+            return seconds_of(
+                "sweep", shipped_cases()["acoustic-disc"], over, "-n", ranks, "-o", folder
+            )
+
+    alone, shared = map(
+        statistics.median, zip(*[(seconds(1), seconds(2)) for _ in range(3)], strict=True)
+    )
+    what = "A sweep of 8 `acoustic-disc`, whole command: 2 ranks, times faster than 1"
+    yield Row(what, alone / shared, "≥ 1.7", f"{alone:.1f} s and {shared:.1f} s")
+
+
 def choice() -> Iterator[Row]:
     problem = {"bulk.source": "-u^3", "bulk.damping": "0.1/(1 + t)", "boundary.source": 0}
     problem |= {"initial.u": "0.1*exp(-((x - 0.3)^2 + y^2 + z^2)/0.1)", "probes": None}
@@ -242,5 +257,6 @@ SECTIONS = [
     modes,
     tolerance,
     scaling,
+    sweeps,
     choice,
 ]
