@@ -1,10 +1,13 @@
 """What large runs do on all ranks, asked for here on small meshes."""
 
 import json
+import os
 import resource
 import shutil
+import signal
 import zipfile
 from pathlib import Path
+from threading import Timer
 from unittest import mock
 
 from mpi4py import MPI
@@ -255,3 +258,17 @@ def test_a_sweep_runs_small_cases_side_by_side_and_large_ones_on_all_ranks(ranks
     assert statuses == ["completed", "failed"] * 4 and used == [1, ranks, 1, 1]
     assert energies == pytest.approx([np.pi / 2] * 4, rel=1e-3)
     assert not list(Path("sweep").glob(".rimwave.*"))
+
+
+def statuses_after_a_signal():
+    WORLD.barrier()
+    if WORLD.rank == WORLD.size - 1:
+        Timer(3, os.kill, [os.getpid(), signal.SIGUSR1]).start()
+    case = case_of(initial={"u": "x"}, time={"end": 1e5, "step": 0.01})
+    return [row["status"] for row in sweep(case, {"bulk.mass": [1, 2, 3, 4]}, "sweep").rows]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_a_signal_to_one_rank_stops_all_runs_of_a_sweep(ranks):
+    statuses = on_ranks(ranks, statuses_after_a_signal)
+    assert set(statuses) == {"interrupted"} and len(statuses) <= ranks
