@@ -4,9 +4,10 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from rimwave.algebra.operator import Multiplied, total_of
-from rimwave.algebra.vectors import combination
+from rimwave.algebra.operator import Multiplied, Operator, total_of
+from rimwave.algebra.vectors import Term, combination
 from rimwave.equations.system import System
+from rimwave.linear.series import Extrapolation
 from rimwave.linear.solver import LinearSolver
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.stage_solver import StageSolver
@@ -47,17 +48,23 @@ class Gauss(Scheme):
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
         self._stage_solver = StageSolver(system, solver, self.tableau.a)
+        self._guesses = _Guesses(system, len(self.tableau.b))
 
     def step(self, state: State, tau: float) -> State:
         system, a = self.system, self.tableau.a
         times = (state.t + tau * self.tableau.c).tolist()
-        equations = _Equations(system, self.tableau, state, tau)
-        V = np.tile(state.v, (len(times), 1))
+        guess = self._guesses.next(state.t, tau)
+        starts_at_v = guess is None and not system.fixed_values_move
+        equations = _Equations(system, self.tableau, state, tau, starts_at_v)
+        V = np.tile(state.v, (len(times), 1)) if guess is None else guess[0]
         if system.fixed_values_move:
-            V[:, system.fixed] = state.v[system.fixed] + tau * a @ self._fixed_accelerations(
-                state, tau, times
-            )
-        return equations.end(self._stage_solver.solve(equations.residual, V, state, tau))
+            gains = tau * a @ self._fixed_accelerations(state, tau, times)
+            V[:, system.fixed] = state.v[system.fixed] + gains
+        if guess is not None:  # its residual needs no product
+            V += self._stage_solver.correction(equations.right_side(V) - guess[1])
+        V = self._stage_solver.solve(equations.residual, V, state, tau)
+        self._guesses.note(V, equations.right)
+        return equations.end(V)
 
     def _fixed_accelerations(self, state: State, tau: float, times: list[float]) -> Floats:
         """Those of the Dirichlet values, changed as little as ends the step exactly on the values.
@@ -72,18 +79,50 @@ class Gauss(Scheme):
         return exact + np.linalg.pinv(gains) @ (needed - gains @ exact)
 
 
+class _Guesses:
+    """Continues the stages V of equal steps, and the A V, as long as they change slowly."""
+
+    def __init__(self, system: System, stages: int) -> None:
+        self._comm, self._shape = system.comm, (stages, system.layout.size)
+        self._series, self._is_smooth = [Extrapolation(0), Extrapolation(0)], False
+        self._end = self._tau = 0.0
+
+    def next(self, t: float, tau: float) -> Floats | None:
+        if abs(t - self._end) + abs(tau - self._tau) > 1e-6 * tau:
+            self._series = [Extrapolation(0), Extrapolation(0)]
+        self._end, self._tau = t + tau, tau
+        if len(self._series[0]) < 3 or not self._is_smooth:
+            return None
+        guess = np.empty((2, *self._shape))
+        for series, rows in zip(self._series, guess, strict=True):
+            combination(series.prediction, rows.ravel())
+        return guess
+
+    def note(self, V: Floats, product: Floats) -> None:
+        if self._series[0]:
+            last, new = self._series[0].latest, V.ravel()
+            overlap, size = total(self._comm, [2 * (new @ last), new @ new + last @ last])
+            self._is_smooth = overlap > 0.99 * size
+        for series, rows in zip(self._series, (V, product), strict=True):
+            series.append(rows.ravel())
+
+
 class _Equations:
     """M V_i = M v + τ Σ a_ij (F − B V − K U)_j, where U_i = u + τ Σ a_ij V_j.
 
     Only the V_j are multiplied by matrices. The products of the U_j are sums of theirs.
     """
 
-    def __init__(self, system: System, tableau: Tableau, state: State, tau: float) -> None:
+    def __init__(
+        self, system: System, tableau: Tableau, state: State, tau: float, starts_at_v: bool
+    ) -> None:
+        self._starts_at_v = starts_at_v
         self._system, self._tableau, self._state, self._tau = system, tableau, state, tau
         self._times = (state.t + tau * tableau.c).tolist()
         self._dampings = [system.damping(t) for t in self._times]
         self._stages: list[Multiplied] = []
         self._loads: list[Floats] = []
+        self.right: Floats = np.empty(0)  # the last right side
 
     def _displacement(self, weights: Floats, V: Floats) -> Floats:
         terms = [(1, self._state.u), *zip(self._tau * weights, V, strict=True)]
@@ -94,40 +133,56 @@ class _Equations:
         u = self._displacement(weights, V) if system.load_depends_on_solution else self._state.u
         return system.load(t, u) + system.drag(t, u, v) if system.drags else system.load(t, u)
 
-    def residual(self, V: Floats) -> Floats:
-        system, state, tau, a = self._system, self._state, self._tau, self._tableau.a
-        if self._stages or system.fixed_values_move:
-            self._stages = [Multiplied(system.layout, v) for v in V]
-        else:  # the first guess is v at all stages
-            self._stages = [Multiplied(system.layout, state.v)] * len(V)
-        if system.load_depends_on_solution or (system.has_load and not self._loads):
+    def right_side(self, V: Floats) -> Floats:
+        """All but the terms that are linear in V."""
+        system, state, a = self._system, self._state, self._tableau.a
+        if len(self.right) and not system.load_depends_on_solution:
+            return self.right
+        if system.has_load:
             self._loads = [
                 self._load(t, row, V, v) for t, row, v in zip(self._times, a, V, strict=True)
             ]
+        self.right = np.empty(V.shape)
+        for row, weights in zip(self.right, self._tau * a, strict=True):
+            known = [(1, state.momentum), (-weights.sum(), state.elastic)]
+            combination([*known, *zip(weights, self._loads, strict=False)], row)
+        return self.right
+
+    def residual(self, V: Floats) -> Floats:
+        system, tau, a = self._system, self._tau, self._tableau.a
+        if self._stages or not self._starts_at_v:
+            self._stages = [Multiplied(system.layout, v) for v in V]
+        else:
+            self._stages = [Multiplied(system.layout, self._state.v)] * len(V)
+        right = self.right_side(V)
         result = np.empty(V.shape)
         for i, (first, second) in enumerate(zip(tau * a, tau**2 * a @ a, strict=True)):
             matrices = [
                 -float(i == j) * system.mass - first[j] * B - second[j] * system.stiffness
                 for j, B in enumerate(self._dampings)
             ]
-            known = [(1, state.momentum), (-first.sum(), state.elastic)]
             shares = [x for v, A in zip(self._stages, matrices, strict=True) for x in v.shares(A)]
-            result[i] = total_of(
-                system.layout, shares, [*known, *zip(first, self._loads, strict=False)]
-            )
+            result[i] = total_of(system.layout, shares, [(1, right[i])])
         return result
 
     def end(self, V: Floats) -> State:
         """The new state, from the V of the last residual."""
         system, state, tau, b = self._system, self._state, self._tau, self._tableau.b
         gains = b @ self._tableau.inverse
-        kept = 1 - gains.sum()
+        kept, layout = 1 - gains.sum(), system.layout
+
+        def stepped(start: Term, weights: Floats, matrix: Operator) -> Floats:
+            terms = zip(self._stages, weights, strict=True)
+            return total_of(layout, [x for v, c in terms for x in v.shares(c * matrix)], [start])
+
         return state.advanced(
             tau,
             self._displacement(b, V),
             v=combination(
                 [(kept, state.v), *zip(gains, V, strict=True)], system.layout.new_vector()
             ),
+            momentum=stepped((kept, state.momentum), gains, system.mass),
+            elastic=stepped((1, state.elastic), tau * b, system.stiffness),
             budget=self._budget(V),
         )
 

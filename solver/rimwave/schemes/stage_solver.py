@@ -69,6 +69,10 @@ class StageSolver:
             self._quick = None
             self._renew(damping, tau)
 
+    def correction(self, residual: Floats) -> Floats:
+        """With the matrix of the last step."""
+        return self._inverse.apply(residual)
+
     def _renew(self, damping: Operator, tau: float) -> None:
         self._tau, self._damping, self._wasted = tau, damping, 0
         self._weights = 1 / np.abs(self._diagonal(damping))
