@@ -49,6 +49,7 @@ class Gauss(Scheme):
         super().__init__(system, solver)
         self._stage_solver = StageSolver(system, solver, self.tableau.a)
         self._guesses = _Guesses(system, len(self.tableau.b))
+        self._steps = 0
 
     def step(self, state: State, tau: float) -> State:
         system, a = self.system, self.tableau.a
@@ -64,7 +65,9 @@ class Gauss(Scheme):
             V += self._stage_solver.correction(equations.right_side(V) - guess[1])
         V = self._stage_solver.solve(equations.residual, V, state, tau)
         self._guesses.note(V, equations.right)
-        return equations.end(V)
+        self._steps += 1
+        # Rounding in carried products does not decay with the solution, so they are renewed.
+        return equations.end(V, carries_products=guess is not None and self._steps % 8 > 0)
 
     def _fixed_accelerations(self, state: State, tau: float, times: list[float]) -> Floats:
         """Those of the Dirichlet values, changed as little as ends the step exactly on the values.
@@ -165,13 +168,15 @@ class _Equations:
             result[i] = total_of(system.layout, shares, [(1, right[i])])
         return result
 
-    def end(self, V: Floats) -> State:
+    def end(self, V: Floats, carries_products: bool) -> State:
         """The new state, from the V of the last residual."""
         system, state, tau, b = self._system, self._state, self._tau, self._tableau.b
         gains = b @ self._tableau.inverse
         kept, layout = 1 - gains.sum(), system.layout
 
-        def stepped(start: Term, weights: Floats, matrix: Operator) -> Floats:
+        def stepped(start: Term, weights: Floats, matrix: Operator) -> Floats | None:
+            if not carries_products:
+                return None
             terms = zip(self._stages, weights, strict=True)
             return total_of(layout, [x for v, c in terms for x in v.shares(c * matrix)], [start])
 
