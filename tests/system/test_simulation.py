@@ -122,3 +122,16 @@ def test_petsc_options_are_passed_on(caplog):
 def test_an_unused_petsc_option_is_named_once_under_step_control(caplog):
     solved(case_of({"time.tolerance": 1e-2, "solver.petsc.ksp_typo": 1}, initial={"u": "x^2"}))
     assert caplog.text.count("ksp_typo") == 1
+
+
+def test_long_krylov_solves_are_no_reason_to_renew_the_matrix():
+    case = case_of(
+        mesh={"shape": "ball", "size": 0.2},
+        bulk={"damping": "0.1/(1 + t)"},
+        boundary={"type": "kinetic"},
+        initial={"u": "exp(-10*r^2)"},
+        time={"step": 2, "end": 16},
+        solver={"method": "krylov"},
+    )
+    inverse = solved(case).scheme.solver.inverse
+    assert inverse.iterations > 30 * inverse.solves and inverse.setups <= 3

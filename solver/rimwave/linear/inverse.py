@@ -139,7 +139,7 @@ class KeptInverse:
         """
         last = rounds[-1]
         setup, own = last.setup, [x for x in rounds if x.setup is last.setup]
-        if (factor > _STALL or last.paused) and not self.is_for(matrix):
+        if factor > _STALL and not self.is_for(matrix):
             self.renew(matrix)
         elif last.swept and setup.method != "direct":
             setup.sweep_suffices = factor <= _GOOD_SWEEP
