@@ -61,7 +61,11 @@ class Region:
     def cell_coordinates(self, cells: Selection = _ALL, vertices_only: bool = False) -> Floats:
         """Of the geometry's nodes, as [cell, node, axis]."""
         geometry, count = self.mesh.geometry, self.cell.vertex_count if vertices_only else None
-        return geometry.x[:, : geometry.dim][geometry.dofmaps[0][cells, :count]]
+        return geometry.x[:, : geometry.dim][self._cell_nodes[cells, :count]]
+
+    @cached_property
+    def _cell_nodes(self) -> Indices:
+        return self.mesh.geometry.dofmaps[0]
 
     def shape_functions(self, points: Floats) -> Floats:
         return self.element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]

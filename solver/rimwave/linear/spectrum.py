@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from rimwave.algebra.operator import Operator
+from rimwave.algebra.vectors import combination
 from rimwave.equations.system import System
 from rimwave.linear.solver import LinearSolver
 from rimwave.support.arrays import Floats
@@ -37,7 +38,7 @@ class Spectrum:
     def radius(self, matrix: Callable[[Floats], Floats]) -> float:
         """The spectral radius of M⁻¹A for a symmetric A, by Lanczos in the inner product of M."""
         system = self._system
-        q = np.random.default_rng(system.comm.rank).standard_normal(system.layout.size)
+        q: Floats = np.random.default_rng(system.comm.rank).standard_normal(system.layout.size)
         q /= np.sqrt(system.mass.diagonal())
         q[system.fixed] = 0
         previous = np.zeros_like(q)
@@ -48,7 +49,7 @@ class Spectrum:
             length = system.dot(q, system.mass @ q) ** 0.5
             if length <= 1e-3 * estimates[-1]:  # no direction is left
                 break
-            q = q / length
+            q /= length
             product = matrix(q)
             diagonal.append(system.dot(q, product))
             beside.append(length)
@@ -56,5 +57,6 @@ class Spectrum:
             estimates.append(float(np.abs(np.linalg.eigvalsh(tridiagonal)).max()))
             if estimates[-1] <= (1 + 5e-4) * estimates[-6]:
                 break
-            previous, q = q, self._by_mass(product) - diagonal[-1] * q - length * previous
+            terms = [(1, self._by_mass(product)), (-diagonal[-1], q), (-length, previous)]
+            previous, q = q, combination(terms, system.layout.new_vector())
         return _MARGIN * estimates[-1]

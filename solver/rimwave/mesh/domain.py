@@ -48,8 +48,9 @@ class Domain:
     def dimension(self) -> int:
         return self.cell.dimension
 
-    @property
+    @cached_property
     def cell_nodes(self) -> Indices:
+        """DOLFINx copies them at each call."""
         return self.mesh.geometry.dofmaps[0]
 
     @property
