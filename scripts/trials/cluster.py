@@ -75,11 +75,10 @@ def on_a_full_disk(scratch: Path, ranks: int, room: float) -> tuple[str, float]:
     """With room for a share of one more checkpoint: the message, and the error after resuming."""
     launcher, disk = [mpi_launcher(), "-n", str(ranks)], scratch / "disk"
     disk.mkdir()
-    for folder in (scratch / "whole", disk / "run"):
-        if folder.parent == disk:
-            _shell(f"mount -t tmpfs -o size=100m tmpfs {disk}")
-        _run(launcher, folder, "--set=time.end=0.2").check_returncode()
+    _shell(f"mount -t tmpfs -o size=100m tmpfs {disk}")
     try:
+        for folder in (scratch / "whole", disk / "run"):
+            _run(launcher, folder, "--set=time.end=0.2").check_returncode()
         earlier = (disk / "run/checkpoint.npz").read_bytes()
         (disk / "filler").write_bytes(
             bytes(shutil.disk_usage(disk).free - int(room * len(earlier)))
