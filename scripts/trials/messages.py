@@ -23,7 +23,7 @@ class Run(NamedTuple):
     case: str
     settings: dict[str, Any]
     dimension: int
-    cost: float  # seconds of one core for an unknown and a step, from the benchmark
+    cost: float  # seconds of one core for an unknown and a step; assumed, near the benchmark's
     size: float  # of the problem whose scaling is predicted
 
 
