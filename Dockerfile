@@ -1,5 +1,7 @@
 ARG BASE=debian:trixie-slim
-FROM ${BASE}
+# The wheel of DOLFINx exists for x86-64 alone. An ARM host emulates it.
+ARG PLATFORM=linux/amd64
+FROM --platform=${PLATFORM} ${BASE}
 
 # The compiler stays in the image: forms are compiled when a kind of cell is first used.
 RUN apt-get update \
@@ -18,12 +20,12 @@ COPY meshes /tmp/rimwave/meshes
 COPY solver /tmp/rimwave/solver
 RUN /opt/rimwave/bin/pip install --no-cache-dir --no-deps --no-build-isolation /tmp/rimwave \
     && rm -r /tmp/rimwave /tmp/requirements.txt \
-    && useradd --uid 1000 --no-create-home rimwave \
-    && install -d -o rimwave /work
+    && (getent passwd 1000 || useradd --uid 1000 --no-create-home rimwave) \
+    && install -d -o 1000 /work
 
 # With --user the caller has no home in the image, and caches need a place that anyone can write.
 ENV PATH=/opt/rimwave/bin:$PATH HOME=/tmp
-USER rimwave
+USER 1000
 WORKDIR /work
 ENTRYPOINT ["rimwave"]
 CMD ["--help"]

@@ -125,13 +125,17 @@ class Case(Table):
     def to_dict(self) -> dict[str, Any]:
         """The case with its defaults filled in and its paths absolute."""
         content = self.model_dump(mode="json", exclude_none=True)
-        holders = [(content["mesh"], "file"), (content["mesh"], "facet_file")]
-        holders += [(wall, "table") for wall in content["boundary"]]
-        holders += [(entry, "file") for entry in content.get("data", {}).values()]
-        for holder, name in holders:
-            if name in holder:
-                holder[name] = str(path_to(self, holder[name]))
+        for holder, name in file_entries(content):
+            holder[name] = str(path_to(self, holder[name]))
         return content
+
+
+def file_entries(content: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
+    """Of the tables that `to_dict` gives, each that names a file, with that key."""
+    holders = [(content["mesh"], "file"), (content["mesh"], "facet_file")]
+    holders += [(wall, "table") for wall in content["boundary"]]
+    holders += [(entry, "file") for entry in content.get("data", {}).values()]
+    return [(holder, name) for holder, name in holders if name in holder]
 
 
 class _DataOnly(Table):

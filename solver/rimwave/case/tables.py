@@ -10,7 +10,7 @@ from pydantic import (
     model_validator,
 )
 
-from rimwave.keys.table import Point, Positive, Table, Whole, key
+from rimwave.keys.table import OneOrMore, Point, Positive, Table, Whole, key
 from rimwave.keys.values import (
     Number,
     OfSpace,
@@ -90,9 +90,14 @@ class Mesh(Table):
 class Data(Table):
     """A file as a function for any formula: a signal in time, or a field on a grid."""
 
-    file: str = key(..., "WAV, `.npy`, or a table of coordinates and then the value.")
-    origin: list[float] | None = key(None, "Of a `.npy` grid, indexed [x, y, z]. Default: 0.")
-    spacing: list[Annotated[float, Field(gt=0)]] | None = key(None, "Of a `.npy` grid.")
+    file: str = key(..., "WAV, `.npy`, `.mat`, or a table of coordinates and a value.")
+    origin: OneOrMore[float] | None = key(
+        None, "Of a `.npy` or `.mat` grid, which is indexed [x, y, z]. Default: 0."
+    )
+    spacing: OneOrMore[Annotated[float, Field(gt=0)]] | None = key(
+        None, "Of such a grid: one number, or one for each axis."
+    )
+    variable: str | None = key(None, "Of a `.mat` file with several arrays.")
     channel: int | None = key(None, "Of a WAV file with several, from 1.", ge=1)
 
 

@@ -11,6 +11,8 @@ from rimwave.support.errors import InputError
 if TYPE_CHECKING:
     from rimwave.case.model import Case
 
+_DURATIONS = "90 (seconds), 45m, 2h, 01:30:00 or 1-12:00 (days-hours:minutes)"
+
 CaseFile = Annotated[Path, Argument(metavar="CASE", help="A TOML case file.", show_default=False)]
 Settings = Annotated[
     list[str] | None,
@@ -24,7 +26,7 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results in t
 Ranks = Annotated[int | None, Option("-n", "--ranks", min=1, help="Start so many MPI ranks.")]
 WallTime = Annotated[
     str | None,
-    Option(metavar="TIME", help="Checkpoint and stop within 90 (seconds), 45m, 2h or 01:30:00."),
+    Option(metavar="TIME", help=f"Checkpoint and stop within {_DURATIONS}."),
 ]
 
 
@@ -37,9 +39,15 @@ def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -
 
     def read() -> tuple[Path, dict[str, Any]]:
         found = path if path.exists() else Path(str(path).replace("\\", "/"))
-        if mesh_only and found.suffix.lower() in MESH_SUFFIXES:
-            return found, {"mesh": {"file": found.name}}
-        return found, read_tables(found)
+        suffix, as_mesh = found.suffix.lower(), {"mesh": {"file": found.name}}
+        if mesh_only and suffix in MESH_SUFFIXES:
+            return found, as_mesh
+        try:
+            return found, read_tables(found)
+        except InputError:
+            if mesh_only and found.is_file() and suffix not in (".toml", ".json"):
+                return found, as_mesh  # which is refused with a list of the known kinds
+            raise
 
     found, tables = on_root(WORLD, read)
     if mesh_only and "time" not in map(str.lower, tables):
@@ -75,7 +83,10 @@ def seconds(text: str | None) -> float | None:
         return None
     if simple := re.fullmatch(r"(\d+\.?\d*|\.\d+) *([smhd]?)", text.strip().lower()):
         return float(simple[1]) * {"m": 60, "h": 3600, "d": 86400}.get(simple[2], 1)
-    if clock := re.fullmatch(r"(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", text.strip()):  # as Slurm's
-        days, hours, minutes, rest = (int(part or 0) for part in clock.groups())
-        return ((days * 24 + hours) * 60 + minutes) * 60 + rest
-    raise InputError(f"--wall-time {text} is no duration. Write 90 (seconds), 45m, 2h or 01:30:00.")
+    days, dash, clock = text.strip().rpartition("-")
+    if re.fullmatch(r"\d+(:\d+){0,2}", clock) and (days.isdecimal() or not dash):
+        parts = [int(part) for part in clock.split(":")]
+        # As in Slurm, hours come first after days. Without days, seconds come last.
+        units = (3600, 60, 1)[0 if dash else 3 - len(parts) :]
+        return 86400 * int(days or 0) + sum(x * unit for x, unit in zip(parts, units, strict=False))
+    raise InputError(f"--wall-time {text} is no duration. Write {_DURATIONS}.")

@@ -13,12 +13,12 @@ from rimwave.fem.space import Space, space_for
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
 from rimwave.mesh.quality import Quality, measure, quality
-from rimwave.mesh.readers.xdmf import write_xdmf
 from rimwave.output.drawing import Drawing
-from rimwave.output.folder import Folder, claimed, reporting_failure
+from rimwave.output.folder import Folder, claimed
 from rimwave.output.ordering import NodeOrdering
 from rimwave.output.shared_file import SharedFile
 from rimwave.output.vtu import write_vtu
+from rimwave.output.xdmf import xdmf_files
 from rimwave.support.parallel import Comm, on_root
 from rimwave.system.places import place_boundaries, place_materials
 
@@ -102,8 +102,8 @@ def space_of(case: Case, comm: Comm) -> Space:
 
 def _write(folder: Folder, mesh: PlainMesh) -> None:
     folder.start_afresh("mesh")
-    folder.file("mesh.h5")
-    with reporting_failure(folder.path):
-        write_xdmf(mesh, folder.file("mesh.xdmf"))
+    for name, content in xdmf_files(mesh, "mesh").items():
+        with folder.replacing(name) as file:
+            file.write(content)
     with folder.replacing("mesh.vtu") as file:
         write_vtu(SharedFile(MPI.COMM_SELF, Path(file.name), file), mesh, {})

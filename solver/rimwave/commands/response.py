@@ -17,9 +17,10 @@ from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import ZERO
 from rimwave.formula.parser import SOLUTION
 from rimwave.keys.values import Formula
+from rimwave.output.checkpoint import case_of_run
 from rimwave.output.folder import Folder
 from rimwave.output.history import TRACES
-from rimwave.output.summary import SUMMARY, read_summary
+from rimwave.output.summary import read_summary
 from rimwave.output.tables import csv_text, read_columns
 from rimwave.schemes import scheme_named
 from rimwave.support.arrays import Floats
@@ -45,7 +46,7 @@ def response(folder: str | Path, *, pressure: float | None = None, comm: Comm = 
         raise InputError(f"{folder} holds no ended run with [probes]. Run such a case first.")
     if pressure is not None and not 0 < pressure < math.inf:
         raise InputError("--pressure takes the medium's density, as in --pressure 1.2 for air.")
-    case = Case.load(path / SUMMARY)
+    case = case_of_run(path)
     _refuse_other_causes(case)
     highest = min(highest_frequencies(space_of(case, comm), case).values())
     result = on_root(comm, lambda: _respond(Folder(path), case, highest, pressure))

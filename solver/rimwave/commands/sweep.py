@@ -16,8 +16,8 @@ from rimwave.commands import draw
 from rimwave.commands.run import run_in
 from rimwave.commands.teams import Teams
 from rimwave.mesh.budget import OverAllowanceError, allowing
-from rimwave.output.checkpoint import data_digests, mesh_digest
 from rimwave.output.folder import Folder, claimed
+from rimwave.output.identity import data_digests, mesh_digest
 from rimwave.output.summary import read_summary
 from rimwave.output.tables import csv_text
 from rimwave.simulation import Observer

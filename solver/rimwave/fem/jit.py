@@ -35,7 +35,8 @@ def _compile_alone(form: Any, folder: Path) -> Any:
             # With our lock held there is none, so such a file was left by a killed job.
             names = {entry.name for entry in os.scandir(folder)}
             for name in names:
-                if name.endswith(".c") and f"{name}.cached" not in names:
+                module = name.partition(".")[0]
+                if module.startswith("libffcx") and f"{module}.c.cached" not in names:
                     (folder / name).unlink(missing_ok=True)
             options = {"cache_dir": folder}
             return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)

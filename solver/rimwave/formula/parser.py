@@ -139,7 +139,7 @@ class _Parser:
     def _named(self, name: str) -> Expression:
         own = find_name(name, self._data)
         if own in self._data and (self._next.text == "(" or not find_name(name, self._parameters)):
-            return self._data[own].of(*self._arguments(name, len(self._data[own].axes)))
+            return self._data[own].called_with(*self._arguments(name, len(self._data[own].axes)))
         function = _FUNCTION_SYNONYMS.get(name.lower(), name.lower())
         is_function = function in FUNCTIONS or function == "^"
         if is_function and self._next.text == "(":

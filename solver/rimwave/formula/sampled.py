@@ -20,6 +20,15 @@ class Sampled:
     values: Floats
     is_signal: bool = False
     rate: int = 0  # which derivative of the signal
+    time_axis: int | None = None  # where a table's header has named one
+
+    def called_with(self, *arguments: Expression) -> Expression:
+        """The one argument that holds t goes to the axis of time, wherever it stands."""
+        timed = [x for x in arguments if "t" in x.variables]
+        if self.time_axis is None or len(timed) != 1:
+            return self.of(*arguments)
+        others = [x for x in arguments if x is not timed[0]]
+        return self.of(*others[: self.time_axis], *timed, *others[self.time_axis :])
 
     def of(self, *arguments: Expression) -> Expression:
         """With one argument that holds t, it is a signal."""

@@ -11,8 +11,10 @@ import os
 import platform
 import re
 import shlex
+import shutil
 import subprocess
 import tempfile
+import time
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -76,6 +78,7 @@ def _is_whole(path: Path) -> bool:
 
 def _compile(source: str, compiler: list[str], path: Path) -> None:
     path.parent.mkdir(exist_ok=True)
+    _remove_old_drafts(path.parent)
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder, path.name)
         for target in _FOR_THIS_CPU:
@@ -83,10 +86,20 @@ def _compile(source: str, compiler: list[str], path: Path) -> None:
             done = subprocess.run(
                 command, input=source, text=True, capture_output=True, check=False
             )
-            if done.returncode == 0:
+            # Only a flag that the compiler refuses is a reason to keep a slower kernel for good.
+            if not (done.returncode > 0 and re.search("march|mcpu|native", done.stderr)):
                 break
-        else:
-            raise BuildError(f"{compiler[0]} says '{done.stderr.strip()[-300:]}'")
+        if done.returncode:
+            said = done.stderr.strip()[-300:]
+            raise BuildError(f"{compiler[0]} " + (f"says '{said}'" if said else "was interrupted"))
         content = draft.read_bytes()
         draft.write_bytes(content + hashlib.sha256(content).digest())
         draft.replace(path)
+
+
+def _remove_old_drafts(folder: Path) -> None:
+    """A killed build leaves its own behind. Newer ones may be another job's."""
+    for draft in folder.glob("tmp*"):
+        with suppress(OSError):
+            if draft.stat().st_mtime < time.time() - 3600:
+                shutil.rmtree(draft)

@@ -1,6 +1,6 @@
 """The base of all tables, and the kinds of key that many have."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from pydantic import (
     BaseModel,
@@ -25,6 +25,12 @@ Groups = Annotated[
     Field(min_length=1),
     BeforeValidator(_listed),
     WithJsonSchema({"anyOf": [_GROUP, {"type": "array", "items": _GROUP}]}),
+]
+_Item = TypeVar("_Item")
+OneOrMore = Annotated[
+    list[_Item],
+    BeforeValidator(_listed),
+    WithJsonSchema({"type": ["number", "array"], "items": {"type": "number"}}),
 ]
 Positive = Annotated[float, Field(gt=0), KEEPING_SYMBOLS, NUMBER_OR_TEXT]
 NotNegative = Annotated[float, Field(ge=0), KEEPING_SYMBOLS, NUMBER_OR_TEXT]

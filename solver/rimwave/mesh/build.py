@@ -8,6 +8,11 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI  # noqa: F401  (the wheel of DOLFINx needs it loaded first)
+
+import dolfinx
+import numpy as np
+
 from rimwave.case import mesh_files
 from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
@@ -41,6 +46,11 @@ def gmsh_alone(is_so: bool) -> Iterator[None]:
 
 
 def build_domain(case: Case, comm: Comm) -> Domain:
+    if (scalar := np.dtype(dolfinx.default_scalar_type)) != np.float64:
+        raise InputError(
+            f"this DOLFINx is built for {scalar}, and rimwave needs real double precision. Install "
+            "a real build, as pip's dolfinx-solver-real; see docs/install.md."
+        )
     if _is_gmsh_alone.get():
         case = case.model_copy(update={"mesh": case.mesh.model_copy(update={"parallel": False})})
     settings, budget = case.mesh, Budget(total_memory(comm), case.mesh.lumped)

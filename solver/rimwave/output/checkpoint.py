@@ -1,6 +1,5 @@
 """Checkpoints: NumPy archives that any number of ranks can go on from."""
 
-import hashlib
 import json
 import zipfile
 from collections.abc import Iterator
@@ -11,15 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from rimwave.case.mesh_files import companions
-from rimwave.case.model import Case, data_files, leaves, path_to
-from rimwave.keys.values import Formula
+from rimwave.case.model import Case
+from rimwave.case.text import read_tables
 from rimwave.mesh.plain import bounding_box
 from rimwave.output.archive import Archive, naming_damage, write_archive
 from rimwave.output.folder import Folder
+from rimwave.output.identity import (
+    changed_files,
+    changes_since,
+    data_digests,
+    mesh_digest,
+    with_moved_files,
+)
 from rimwave.output.ordering import NodeOrdering, Nodes
 from rimwave.output.shared_file import replacing
-from rimwave.output.summary import read_summary
+from rimwave.output.summary import SUMMARY, read_summary
 from rimwave.schemes.scheme import Memory
 from rimwave.schemes.state import State
 from rimwave.stepping.audit import Ledger
@@ -31,31 +36,6 @@ from rimwave.system.problem import Problem
 
 CHECKPOINT = "checkpoint.npz"
 CHECKPOINT_FORMAT = 1
-_MAY_CHANGE = (
-    "output.",
-    "solver.",
-    "time.end",
-    "time.max_step",
-    "format",
-    "mesh.file",
-    "mesh.facet_file",
-)
-
-
-def mesh_digest(case: Case, with_companions: bool = False) -> str:
-    """Of the files that the case names for its mesh. They may move, but not change."""
-    digest = hashlib.sha256()
-    for name in filter(None, (case.mesh.file, case.mesh.facet_file)):
-        path = path_to(case, name)
-        for file in [path, *(companions(path) if with_companions else [])]:
-            if file.is_file():
-                digest.update(file.read_bytes())
-    return digest.hexdigest()
-
-
-def data_digests(case: Case) -> dict[str, str]:
-    files = data_files(case).items()
-    return {key: hashlib.sha256(x.read_bytes()).hexdigest() for key, x in files if x.is_file()}
 
 
 class Checkpoints:
@@ -175,16 +155,7 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
             return None
         header = _header(path)
         progress = Progress(**header["progress"])
-        changes = _changes(Case.from_dict(header["case"]), case)
-        if header["mesh_digest"] != mesh_digest(case):
-            changes.append("the content of mesh.file")
-        digests = data_digests(case)
-        changes += [
-            f"the content of {key}"
-            for key, x in header.get("data_digests", {}).items()
-            if digests.get(key, x) != x
-        ]
-        if changes:
+        if changes := changes_since(header, case):
             raise InputError(
                 f"cannot resume {folder.path}: it holds a different problem. What changed:\n  "
                 + "\n  ".join(changes)
@@ -208,6 +179,16 @@ def read_checkpoint(comm: Comm, folder: Folder, case: Case) -> Stored | None:
     return on_root(comm, read)
 
 
+def case_of_run(folder: Path) -> Case:
+    """That of a run's summary. Files that have moved together with the folder are found again."""
+    case = Case.from_dict(with_moved_files(read_tables(folder / SUMMARY), folder))
+    if (folder / CHECKPOINT).exists() and (
+        changed := changed_files(_header(folder / CHECKPOINT), case)
+    ):
+        raise InputError(f"{changed[0]} has changed since the run. Restore it, or run again.")
+    return case
+
+
 def stored_case(folder: Path) -> dict[str, Any]:
     """The case of a run, finished or not, as its tables."""
     with (
@@ -224,22 +205,3 @@ def _header(path: Path) -> dict[str, Any]:
         if header["format"] > CHECKPOINT_FORMAT:
             raise InputError(f"{path} has format {header['format']}. Upgrade rimwave to read it.")
     return dict(header)
-
-
-def _changes(old: Case, new: Case) -> list[str]:
-    before, after = dict(leaves(old)), dict(leaves(new))
-    changed = [
-        key
-        for key in before | after
-        if before.get(key) != after.get(key)
-        and not key.startswith(_MAY_CHANGE)
-        and not (key in data_files(old) and key in data_files(new))
-    ]
-    if all(key.startswith("parameters.") for key in changed):  # they changed no formula
-        return []
-    shown = [(key, _shown(before.get(key)), _shown(after.get(key))) for key in changed]
-    return [f"{key}: {was} -> {now}" if was != now else key for key, was, now in shown]
-
-
-def _shown(value: Any) -> str:
-    return "unset" if value is None else repr(value.source if isinstance(value, Formula) else value)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -73,10 +74,10 @@ class Folder:
     def replacing(self, name: str) -> Iterator[IO[bytes]]:
         """Write a file so that readers, and a later run, find either the old one or the new."""
         target = self.file(name)
-        draft = _draft_of(target)
+        # A name of its own: another node may still have an earlier draft cached under its name.
+        draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:12]}.draft")
         try:
             with reporting_failure(target):
-                draft.unlink(missing_ok=True)  # a rank of a killed job may still write to it
                 with draft.open("wb") as file:
                     yield file
                     file.flush()
@@ -96,20 +97,28 @@ class Folder:
             self.remove_files()
             (self.path / MANIFEST).write_text(f"{kind}\n", "utf-8")
 
+    def _own_files(self) -> list[Path]:
+        """Those of the manifest that lie inside the folder."""
+        root, names = self.path.resolve(), filter(None, self._manifest()[1:])
+        paths = [self.path / name for name in names if ".." not in Path(name).parts]
+        return [path for path in paths if path.parent.resolve().is_relative_to(root)]
+
+    def _remove_drafts(self) -> None:
+        """Those that a killed job has left."""
+        files = set(self._own_files())
+        for parent in {file.parent for file in files}:
+            for draft in parent.glob(".*.draft"):
+                if parent / re.sub(r"(\.[0-9a-f]{12})?\.draft$", "", draft.name[1:]) in files:
+                    draft.unlink(missing_ok=True)
+
     def remove_files(self) -> None:
-        root = self.path.resolve()
-        for name in self._manifest()[1:]:
-            target = self.path / name
-            if ".." in target.parts[len(self.path.parts) :] or not name:
-                continue
-            if not target.parent.resolve().is_relative_to(root):
-                continue
+        self._remove_drafts()
+        for target in self._own_files():
             if target.is_dir() and not target.is_symlink():  # one run of a sweep
                 Folder(target).remove_files()
                 (target / MANIFEST).unlink(missing_ok=True)
             else:
                 target.unlink(missing_ok=True)
-                _draft_of(target).unlink(missing_ok=True)
             for folder in {target, target.parent} - {self.path}:
                 with suppress(OSError):  # unless it is empty
                     folder.rmdir()
@@ -128,6 +137,7 @@ class Folder:
                 raise PermissionError(0, "Permission denied")
             while self._lock is None:
                 self._lock = self._take_lock()
+            self._remove_drafts()
         except OSError as error:
             raise _unwritable(self.path, error) from None
 
@@ -159,10 +169,6 @@ class Folder:
 def _touch(path: Path) -> None:
     with reporting_failure(path.parent):
         path.touch()
-
-
-def _draft_of(target: Path) -> Path:
-    return target.with_name(f".{target.name}.draft")
 
 
 def _unwritable(path: Path, error: OSError) -> InputError:

@@ -39,7 +39,10 @@ def _as_os_error() -> Iterator[None]:
         yield
     except MPI.Exception as error:
         lines = error.Get_error_string().splitlines()
-        raise OSError(0, lines[-1].rpartition(": ")[2].removeprefix("Other I/O error ")) from None
+        cause = lines[-1].rpartition(": ")[2].removeprefix("Other I/O error ")
+        if "not in list" in cause:  # Open MPI drops the system's reason
+            cause = "the file system refused, as it does when a disk or a quota is full"
+        raise OSError(0, cause) from None
 
 
 class ParallelFile:

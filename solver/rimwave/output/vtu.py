@@ -38,9 +38,10 @@ def write_vtu(file: SharedFile, mesh: PlainMesh, fields: dict[str, NDArray[Any]]
         },
         "PointData": fields,
     }
-    # Before version 2.2, VTK numbered the edges of a Lagrange hexahedron differently.
+    # Earlier versions number a Lagrange hexahedron's edges differently, but meshio reads no other.
+    version = "2.2" if mesh.cell.name == "hexahedron" and mesh.cell.order > 1 else "1.0"
     header = (
-        '<VTKFile type="UnstructuredGrid" version="2.2" byte_order="LittleEndian" '
+        f'<VTKFile type="UnstructuredGrid" version="{version}" byte_order="LittleEndian" '
         'header_type="UInt64">\n<UnstructuredGrid>\n'
         f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n'
     )
@@ -104,7 +105,8 @@ def read_vtu(path: Path) -> tuple[PlainMesh, dict[str, NDArray[Any]]]:
 
 def pvd_text(snapshots: list[tuple[float, str]]) -> str:
     lines = "".join(f'<DataSet timestep="{t!r}" file="{name}"/>\n' for t, name in snapshots)
-    return f'<VTKFile type="Collection">\n<Collection>\n{lines}</Collection>\n</VTKFile>\n'
+    header = '<VTKFile type="Collection" version="0.1">\n'
+    return f"{header}<Collection>\n{lines}</Collection>\n</VTKFile>\n"
 
 
 def read_pvd(path: Path) -> list[tuple[float, str]]:

@@ -10,6 +10,9 @@ import numpy as np
 
 from rimwave.support.arrays import Floats
 
+type Fit = tuple[Floats, dict[str, Any]]  # the branches, and what the summary says of them
+
+MOST_BRANCHES = 12
 MOST_ABSORBED = 0.951  # by any wall that reacts locally, at an impedance of 1.567
 BEST_ADMITTANCE = 1 / 1.567
 

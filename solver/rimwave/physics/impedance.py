@@ -85,14 +85,14 @@ class Impedance(Wall):
         if self.impedance:
             branches = [Branch(damping=1).model_copy(update={"damping": self.impedance})]
         elif not branches:
-            from rimwave.physics import impedance_fit  # SciPy's optimisers are slow to import
+            # SciPy's optimisers are slow to import.
+            from rimwave.physics.absorption_fit import from_absorption
+            from rimwave.physics.impedance_fit import from_table
 
             if self.table:
-                rows, report = impedance_fit.from_table(f"{key}.table", find(self.table))
+                rows, report = from_table(f"{key}.table", find(self.table))
             else:
-                rows, report = impedance_fit.from_absorption(
-                    f"{key}.absorption", self.absorption or 0
-                )
+                rows, report = from_absorption(f"{key}.absorption", self.absorption or 0)
             branches = [Branch(mass=m, damping=d, spring=k) for m, d, k in rows.tolist()]
         on = self.on[0] if self.on and len(self.on) == 1 else self.on
         report = {"on": on, "branches": [branch.model_dump() for branch in branches]} | report

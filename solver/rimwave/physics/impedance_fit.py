@@ -1,98 +1,32 @@
-"""Few passive branches for a material that is known by its absorption or its impedance."""
+"""Few passive branches for a material that is known by its impedance at some frequencies."""
 
-import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline
 
 from rimwave.physics.admittance import (
-    MOST_ABSORBED,
-    absorbed,
+    MOST_BRANCHES,
+    Fit,
     admittance,
     branches_of,
-    real_admittance_for,
     refined,
     reflected,
 )
+from rimwave.physics.impedance_table import read_impedances
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import LOG, InputError
-from rimwave.support.sheets import read_sheet
 
-type Fit = tuple[Floats, dict[str, Any]]  # the branches, and what the summary says of them
-
-_MOST_BRANCHES = 12
-_COLUMNS = (r"freq|\bf\b|hz", r"real|\bre\b|\brez|resist", r"imag|\bim\b|\bimz|react")
-
-
-def from_absorption(key: str, given: dict[str, float] | float) -> Fit:
-    bands, values = (
-        _bands(key, given) if isinstance(given, dict) else (np.ones(1), np.array([given]))
-    )
-    if values.max() > 1.5:
-        raise InputError(
-            f"{key}: {values.max():g} is no coefficient. Give fractions, not per cent."
-        )
-    if values.max() > MOST_ABSORBED:
-        LOG.warning(
-            f"{key} asks for {values.max():g}, and no wall that reacts locally absorbs more than "
-            f"{MOST_ABSORBED} at random incidence. That is used in its place."
-        )
-    targets = np.minimum(values, MOST_ABSORBED)
-    branches = np.array([[0, 1 / real_admittance_for(targets.mean()), 0]])
-    if np.ptp(targets) > 0.002:
-        branches = _fit_bands(bands, targets)
-    error = float(np.abs(absorbed(admittance(branches, bands)) - targets).max())
-    if error > 0.03:
-        LOG.warning(f"{key} is fitted only within {error:.2g}. 'rimwave plot' shows the fit.")
-    data = {"frequency": bands.tolist(), "absorption": values.tolist()}
-    return branches, {"fit_error": error} | ({"data": data} if isinstance(given, dict) else {})
-
-
-def _bands(key: str, given: dict[str, float]) -> tuple[Floats, Floats]:
-    found = {}
-    for name, value in given.items():
-        band = re.fullmatch(r"(\d+\.?\d*) *(k?)(hz)?", name.strip().lower())
-        if not band or not float(band[1]):
-            raise InputError(f"{key}: {name!r} is no frequency. Write {{125 = 0.1, 250 = 0.3}}.")
-        found[float(band[1]) * (1000 if band[2] else 1)] = value
-    if not 0 < len(found) == len(given) <= 60:
-        raise InputError(f"{key}: give from 1 to 60 bands, each once.")
-    bands, values = np.array(sorted(found.items())).T
-    return bands, values
-
-
-def _fit_bands(bands: Floats, targets: Floats) -> Floats:
-    """Between the bands the fit is drawn to a smooth curve, and beyond them to the last value."""
-    octaves = np.log2(bands)
-    between = np.arange(octaves[0] - 1.5, octaves[-1] + 1.6, 1 / 6)
-    inside = np.clip(between, octaves[0], octaves[-1])
-    curve = PchipInterpolator(octaves, targets)
-    frequencies, wanted = np.r_[bands, 2**between], np.r_[targets, curve(inside)]
-    weights = np.r_[np.ones(len(bands)), 0.2 * 0.15 ** np.abs(between - inside)] / (0.3 + wanted)
-    allowed = 0.002 + 0.012 * wanted**0.5
-    allowed[len(bands) :] = 3 * allowed[len(bands) :] + 0.15 * np.abs(between - inside)
-
-    fits = []
-    for count in range(1, min(len(bands) + 2, _MOST_BRANCHES) + 1):
-        centres = np.linspace(octaves[0] - 0.5, octaves[-1] + 0.5, 2 * count + 1)[1::2]
-        peaks = 0.7 * real_admittance_for(curve(np.clip(centres, octaves[0], octaves[-1])) + 1e-4)
-        quality = np.full(count, min(count / (np.ptp(octaves) + 1), 2))
-        shapes = np.log(np.column_stack([peaks, 2**centres, quality]))
-        branches = branches_of(
-            refined(shapes, frequencies, lambda y: weights * (absorbed(y) - wanted), 4)
-        )
-        gaps = np.abs(absorbed(admittance(branches, frequencies)) - wanted)
-        fits.append(((gaps / allowed).max(), branches))
-        if fits[-1][0] <= 1:
-            break
-    return min(fits, key=lambda fit: fit[0])[1]
+_SPACING = 0.06  # in log frequency, of the points that hold the fit between the samples
+_CLOSE = 1e-3  # in the reflection coefficient
+_SHARPEST = 300  # quality factor
 
 
 def from_table(key: str, path: Path) -> Fit:
     try:
-        frequencies, impedances = _read_impedances(path)
+        frequencies, impedances = read_impedances(path)
     except InputError as fault:
         raise InputError(f"{key}: {fault}") from None
     if (active := impedances.real < 0).any():
@@ -103,8 +37,8 @@ def from_table(key: str, path: Path) -> Fit:
         if active.mean() > 0.3 or abs(reflected(1 / impedances[worst])) > 1.1:
             raise InputError(f"{key} is not passive: {where}. Check its signs and columns.")
         LOG.warning(f"{key} is not passive: {where}. The fit is passive all the same.")
-    branches, error = _fit_impedances(frequencies, impedances)
-    if error > 0.01 and _fit_impedances(frequencies, impedances.conj())[1] < error / 3:
+    branches, error = _smooth_fit(frequencies, impedances)
+    if error > 0.01 and _smooth_fit(frequencies, impedances.conj())[1] < error / 3:
         raise InputError(
             f"{key} seems to have the opposite sign convention, exp(−iωt): no wall has this "
             "impedance, but one has its conjugate. Change the sign of the column imag."
@@ -118,52 +52,96 @@ def from_table(key: str, path: Path) -> Fit:
     return branches, {"fit_error": error, "data": {name: x.tolist() for name, x in data.items()}}
 
 
-def _read_impedances(path: Path) -> tuple[Floats, Any]:
-    names, rows = read_sheet(path)
-    named = [
-        [k for k, x in enumerate(names) if re.search(word, x.replace("_", " "))]
-        for word in _COLUMNS
-    ]
-    columns = [x[0] for x in named if len(x) == 1]
-    if len(set(columns)) < 3:
-        if rows.shape[1] != 3 or re.search(
-            "mag|abs|phase|deg", " ".join(names).replace("imag", "")
-        ):
-            raise InputError(f"{path} needs the columns frequency, real and imag. Name them so.")
-        columns = [0, 1, 2]
-    frequencies, real, imag = rows[np.argsort(rows[:, columns[0]])][:, columns].T
-    if names and re.search(r"\bpa\b|pa.?s|rayl|n.?s/m", names[columns[1]]):
-        raise InputError(
-            f"{path} has units. Divide it by the medium's impedance, 413 Pa s/m for air."
-        )
-    frequencies = frequencies * (1000 if names and "khz" in names[columns[0]] else 1)
-    kept = frequencies > 0
-    if not kept.any():
-        raise InputError(f"{path} has no positive frequency. Add some.")
-    chosen = np.flatnonzero(kept)
-    if len(chosen) > 400:  # a fit needs no more
-        chosen = chosen[np.unique(np.geomspace(1, len(chosen), 600).round().astype(int)) - 1]
-    return frequencies[chosen], (real + 1j * imag)[chosen] + 1e-12
+def _smooth_fit(frequencies: Floats, impedances: Any) -> tuple[Floats, float]:
+    """Branches and their error. Many could meet every sample, by resonances between them."""
+    samples = _Target(frequencies, reflected(1 / impedances), np.zeros(len(frequencies)))
+    if len(frequencies) < 2:
+        return _fit(samples, 1)
+    smooth = _fit(_Target.through(frequencies, impedances), MOST_BRANCHES)
+    if smooth[1] > _CLOSE and (most := min(len(frequencies) // 3, MOST_BRANCHES)):
+        few = _fit(samples, most)
+        if few[1] <= _CLOSE:  # with half as many numbers as the table, that is no chance
+            return few
+    return smooth
 
 
-def _fit_impedances(frequencies: Floats, impedances: Any) -> tuple[Floats, float]:
+def _by_reflection(frequencies: Floats, impedances: Any, wanted: Floats) -> Any:
+    return CubicSpline(np.log(frequencies), reflected(1 / impedances))(np.log(wanted))
+
+
+def _by_dynamic_stiffness(frequencies: Floats, impedances: Any, wanted: Floats) -> Any:
+    """Exact for one oscillator, however sharp."""
+    return reflected(wanted / CubicSpline(frequencies, frequencies * impedances)(wanted))
+
+
+def _best_spline(frequencies: Floats, impedances: Any) -> Callable[[Floats, Any, Floats], Any]:
+    """By how well it predicts samples that are left out. That of the reflection is the safer."""
+    inner = range(1, len(frequencies) - 1, 1 + len(frequencies) // 30)
+
+    def error(spline: Callable[[Floats, Any, Floats], Any]) -> float:
+        found = [
+            spline(np.delete(frequencies, k), np.delete(impedances, k), frequencies[k])
+            for k in inner
+        ]
+        return float(np.linalg.norm(found - reflected(1 / impedances[inner])))
+
+    is_oscillator = error(_by_dynamic_stiffness) < error(_by_reflection) / 5
+    return _by_dynamic_stiffness if is_oscillator else _by_reflection
+
+
+class _Target(NamedTuple):
+    """The reflection coefficient that a fit aims at."""
+
+    frequencies: Floats
+    reflection: Any
+    slack: Floats  # how far it may be from the truth: 0 at a sample
+
+    @classmethod
+    def through(cls, frequencies: Floats, impedances: Any) -> Self:
+        """The samples, and a cubic spline between them."""
+        logs = np.log(frequencies)
+        parts = np.ceil(np.diff(logs) / _SPACING).astype(int)
+        places = [k + np.arange(count) / count for k, count in enumerate(parts)]
+        filled = np.interp(np.r_[*places, len(parts)], np.arange(len(logs)), logs)
+        curve = _best_spline(frequencies, impedances)(frequencies, impedances, np.exp(filled))
+        slack = np.abs(curve - np.interp(filled, logs, reflected(1 / impedances))) / 8
+        return cls(np.exp(filled), curve, np.minimum(slack, 0.02))
+
+    def misfit(self, y: Any) -> Any:
+        """What is beyond the slack."""
+        gaps = reflected(y) - self.reflection
+        return gaps * np.maximum(1 - self.slack / (np.abs(gaps) + 1e-300), 0)
+
+    def gaps(self, shapes: Floats) -> Floats:
+        """At its points, and then at the resonances of the branches, which may lie between."""
+        branches, known = branches_of(shapes), self.frequencies
+        peaks = np.clip(np.exp(shapes[:, 1]), known[0], known[-1])
+        above = np.minimum(known.searchsorted(peaks), len(known) - 1)
+        sides = np.array([np.maximum(above - 1, 0), above])
+        beside = self.reflection[sides]
+        excess = np.abs(reflected(admittance(branches, peaks)) - beside.mean(axis=0))
+        excess -= np.abs(beside[1] - beside[0]) + self.slack[sides].max(axis=0)
+        excess *= np.diff(np.log(known[sides]), axis=0)[0] <= _SPACING  # or nothing is known there
+        return np.r_[np.abs(self.misfit(admittance(branches, known))), np.maximum(excess, 0)]
+
+
+def _fit(target: _Target, most: int) -> tuple[Floats, float]:
     """Adds a branch where the reflection is worst, for as long as that pays."""
-    wanted = reflected(1 / impedances)
+    frequencies = target.frequencies
 
     def misfit(y: Any) -> Floats:
-        gaps = reflected(y) - wanted
+        gaps = target.misfit(y)
         return np.concatenate([gaps.real, gaps.imag], axis=-1)
 
     shapes: Floats = np.empty((0, 3))
     best, idle = (shapes, np.inf, np.inf), 0
-    while len(shapes) < _MOST_BRANCHES and best[1] > 1e-3 and idle < 3:
+    while len(shapes) < most and best[1] > _CLOSE and idle < 3:
         y = admittance(branches_of(shapes), frequencies)
-        worst = np.abs(reflected(y) - wanted).argmax()
-        lack = np.abs(1 / impedances - y)[worst]
+        worst = np.abs(target.misfit(y)).argmax()
+        lack = np.abs(reflected(target.reflection) - y)[worst] + 1e-7  # reflected inverts itself
         starts = [np.vstack([shapes, np.log([lack, frequencies[worst], q])]) for q in (0.3, 3)]
-        trials = [refined(start, frequencies, misfit, 300) for start in starts]
-        gaps = [np.abs(reflected(admittance(branches_of(x), frequencies)) - wanted) for x in trials]
-        shapes, gap = min(zip(trials, gaps, strict=True), key=lambda x: x[1] @ x[1])
+        trials = [refined(start, frequencies, misfit, _SHARPEST) for start in starts]
+        shapes, gap = min(((x, target.gaps(x)) for x in trials), key=lambda x: x[1] @ x[1])
         idle = 0 if gap @ gap < 0.7 * best[2] else idle + 1
         best = best if idle else (branches_of(shapes), float(gap.max()), float(gap @ gap))
     return best[:2]

@@ -2,16 +2,27 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from rimwave.support.arrays import Floats
-from rimwave.support.errors import ComputationError
+from rimwave.support.errors import ComputationError, InputError
 from rimwave.support.parallel import Comm, total
 
 _TOLERANCE, _ROUGH, _MOST_RESTARTS = 1e-9, 0.01, 40
+
+
+def require_slepc() -> None:
+    try:
+        import_module("slepc4py.SLEPc")
+    except ImportError:
+        raise InputError(
+            "modes need slepc4py, which this build of DOLFINx lacks. Add it: conda's slepc4py, or "
+            "Spack's py-fenics-dolfinx+slepc4py."
+        ) from None
 
 
 class Subspace:

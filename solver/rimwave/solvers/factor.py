@@ -9,6 +9,7 @@ from scipy import sparse
 
 from rimwave.algebra.complex_operator import ComplexOperator
 from rimwave.solvers.matrices import own_rows
+from rimwave.solvers.options import by_mumps, has_mumps, with_more_workspace
 from rimwave.support.arrays import Indices
 from rimwave.support.errors import ComputationError, NotFiniteError
 from rimwave.support.parallel import Comm, Route, together
@@ -39,7 +40,7 @@ def factorised(
     layout, rows = matrix.real.layout, own_rows(matrix.real, fixed)
     if not matrix.is_real:
         rows = rows + 1j * own_rows(matrix.imaginary, fixed)
-    if not is_small:
+    if not is_small and (options or has_mumps()):
         return _PetscFactor(layout.comm, rows, matrix.is_real and matrix.real.is_symmetric, options)
     entries, numbers = rows.tocoo(), layout.global_numbers()[layout.owned]
     return ClusterFactor(layout.comm, entries.data, numbers[entries.row], entries.col, numbers)
@@ -52,29 +53,32 @@ class _PetscFactor:
         self, comm: Comm, rows: Any, is_symmetric: bool, options: dict[str, Any] | None
     ) -> None:
         self._type, self._matrix = rows.dtype, _in_blocks(rows, comm)
-        exact = {
-            "pc_type": "cholesky" if is_symmetric else "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 60,  # spare room for pivoting, per cent
-        }
-        self._factor = factor = PETSc.PC().create(comm)
-        factor.setOptionsPrefix(prefix := f"rimwave_factor{next(_serial_numbers)}_")
-        database, options = PETSc.Options(prefix), options or exact
+        self._x, self._rhs = self._matrix.createVecs()
+        self._factor = PETSc.PC().create(comm)
+        self._factor.setOptionsPrefix(f"rimwave_factor{next(_serial_numbers)}_")
+        trial: dict[str, Any] | None = options or by_mumps(is_symmetric)
+        while trial and max(comm.allgather(self._set_up(trial))):
+            if not (trial := with_more_workspace(trial, self._factor)):
+                self.close()
+                raise FactorError(
+                    "a matrix cannot be factored: it is singular, or too large for the memory. "
+                    "Change --near a little, or coarsen the mesh."
+                )
+
+    def _set_up(self, options: dict[str, Any]) -> int:
+        """Returns PETSc's reason for a failure, or 0."""
+        factor, database = self._factor, PETSc.Options(self._factor.getOptionsPrefix())
         for name, value in options.items():
             database[name] = value
+        factor.reset()
+        factor.setType("none")  # or it would keep its earlier settings
         factor.setOperators(self._matrix)
         factor.setFromOptions()
         factor.setUp()
         factor.setUpOnBlocks()
         for name in options:
             database.delValue(name)
-        self._x, self._rhs = self._matrix.createVecs()
-        if max(comm.allgather(factor.getFailedReason())):
-            self.close()
-            raise FactorError(
-                "a matrix cannot be factored: it is singular, or too large for the memory. Change "
-                "--near a little, or coarsen the mesh."
-            )
+        return int(factor.getFailedReason())
 
     def solve(self, rhs: Any) -> Any:
         result = np.empty(len(rhs), self._type)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg
 
 from rimwave.algebra.complex_operator import ComplexOperator
-from rimwave.solvers.eigen import Subspace
+from rimwave.solvers.eigen import Subspace, require_slepc
 from rimwave.solvers.factor import factorised
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError
@@ -142,6 +142,7 @@ def nearest_modes(
     system: Linearised, count: int, near: float, report: Callable[[str], object]
 ) -> list[Mode]:
     """One of each conjugate pair, sorted by frequency."""
+    require_slepc()
     if not 0 < count <= system.free_count / 4:
         raise InputError(
             f"--count must be from 1 to {int(system.free_count / 4)} on this mesh. Ask for fewer "

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from rimwave.algebra.operator import Operator
 from rimwave.solvers.matrices import assemble, empty_matrix
+from rimwave.solvers.options import with_more_workspace
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError
 from rimwave.support.parallel import Comm
@@ -82,9 +83,16 @@ class PetscSolver:
             self._preconditioner.setType("none")  # or it would keep its earlier settings
             self._ksp.setOperators(self._matrix)
             self._ksp.setFromOptions()
+            self._ksp.setInitialGuessNonzero(False)  # it solves for corrections to our own guess
             self._ksp.setUp()
             self._preconditioner.setUpOnBlocks()
-            self._check_factor()
+            reason = max(self._system.comm.allgather(self._preconditioner.getFailedReason()))
+            if reason and (roomier := with_more_workspace(options, self._preconditioner)):
+                return self.set_up(roomier)
+            if reason:  # PETSc raises nothing. It only fills its answers with infinities.
+                name = _FAILURES.get(reason, str(reason))
+                cause = "it ran out of memory" if "MEMORY" in name else "the matrix may be singular"
+                raise SetupError(f"its factorisation failed with {name}; {cause}")
             unused = [name for name in options if not database.used(prefix + name)]
             return [name for name in unused if not _REPORT.search(name)]  # read when it solves
         except PETSc.Error as error:
@@ -92,13 +100,6 @@ class PetscSolver:
         finally:
             for name in options:
                 database.delValue(prefix + name)
-
-    def _check_factor(self) -> None:
-        """A factorisation that fails raises nothing. It only fills its answers with infinities."""
-        if reason := max(self._system.comm.allgather(self._preconditioner.getFailedReason())):
-            name = _FAILURES.get(reason, str(reason))
-            cause = "it ran out of memory" if "MEMORY" in name else "the matrix may be singular"
-            raise SetupError(f"its factorisation failed with {name}; {cause}")
 
     def _on_arrays(self, action: Callable[[Any, Any], None], rhs: Floats) -> Floats:
         self._refuse_if_closed()

@@ -29,6 +29,10 @@ class SolverSettings:
             tolerance = math.nan
         if tolerance is not None and not 0 < tolerance < 1:
             raise InputError("solver.petsc.ksp_rtol must be a number between 0 and 1.")
+        for name in (name for name in petsc if name.endswith("pc_factor_in_place") and petsc[name]):
+            raise InputError(
+                f"solver.petsc.{name} would overwrite a matrix that is still needed. Remove it."
+            )
         steps = time.end / time.step if time.step else _TYPICAL_STEPS
         method = None if solver.method == "auto" else solver.method
         return cls(method, tolerance, petsc, dimension, solves_per_step * steps)

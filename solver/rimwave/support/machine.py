@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import math
 import os
 import resource
 import shutil
@@ -19,9 +20,21 @@ _LAUNCHER_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCI
 
 def launcher_variable() -> str | None:
     """The variable, if any, which says that a launcher started this process among several."""
+    names = (x for x in _LAUNCHER_SIZES if os.environ.get(x, "") not in ("", "0", "1"))
+    return next((name for name in names if not _is_left_over(name)), None)
+
+
+def _is_left_over(name: str) -> bool:
+    """The shell of `srun --pty` is alone, and `sbatch` hands that shell's variables to its job."""
+    if name.startswith("OMPI") or (name == "PMI_SIZE" and "MPI_LOCALNRANKS" in os.environ):
+        return False  # set by mpiexec, not by Slurm
     if "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3))):
-        return None  # the shell of `srun --pty` has a launcher's variables, and is alone
-    return next((x for x in _LAUNCHER_SIZES if os.environ.get(x, "") not in ("", "0", "1")), None)
+        return True
+    # A true step lists as many tasks for this node as it has there. A batch script lists one.
+    listed, counts = os.environ.get("SLURM_GTIDS"), os.environ.get("SLURM_STEP_TASKS_PER_NODE")
+    if not (listed and counts):
+        return False
+    return str(len(listed.split(","))) not in (x.partition("(")[0] for x in counts.split(","))
 
 
 def launcher_rank() -> str:
@@ -41,7 +54,11 @@ def memory_limit() -> int:
     for file in _cgroup_limit_files():
         with suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(file.read_text()))
-    return min(limits)
+    # Without its cgroup plugin, Slurm states --mem in megabytes here alone. 0 stands for all.
+    for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
+        with suppress(KeyError, ValueError):
+            limits.append(2**20 * math.prod(int(os.environ[name]) for name in names))
+    return min(filter(None, limits))
 
 
 @cache

@@ -139,7 +139,7 @@ def refuse_foreign_launcher() -> None:
             f"{name} = {os.environ[name]} says that a launcher started several processes, but "
             f"they are not connected: it belongs to another MPI than rimwave's "
             f"{MPI.get_vendor()[0]}. Use {mpi_launcher() or 'the mpiexec of that MPI'}, or "
-            "'rimwave run -n RANKS'."
+            f"'rimwave run -n RANKS'. If an earlier job has left it behind, run 'unset {name}'."
         )
 
 

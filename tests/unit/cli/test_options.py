@@ -14,3 +14,11 @@ def test_values_of_flags():
     }
     with pytest.raises(InputError, match="--wall-time"):
         seconds("soon")
+
+
+def test_durations_are_read_as_slurm_reads_them():
+    texts = "0-04:00", "2-12", "1-00:01:02", "04:30", "100:00:00"
+    assert list(map(seconds, texts)) == [4 * 3600, 60 * 3600, 86462, 270, 360_000]
+    for text in ("1-2:3:4:5", "-4:00", "1:"):
+        with pytest.raises(InputError, match="--wall-time"):
+            seconds(text)

@@ -20,6 +20,7 @@ from rimwave.mesh.readers.worker import in_child
 from rimwave.mesh.readers.xdmf import read_xdmf
 from rimwave.mesh.reference import determinants
 from rimwave.mesh.soundness import check_joins
+from support import on_ranks
 
 OCC = 'SetFactory("OpenCASCADE");\n'
 PLATE = OCC + "Rectangle(1) = {0, 0, 0, 1.5, 1}; Mesh.MeshSizeMax = 0.3;\n"
@@ -274,3 +275,64 @@ def test_xdmf_takes_whole_numbers_for_groups_and_a_facet_files_own_nodes():
     write_xdmf("facets.xdmf", [(0.0, 1), (0, 0.5)], "Polyline", [(0, 1)], side=[4])
     with pytest.raises(InputError, match=r"node at \(0, 0.5\), where the mesh has none"):
         read_xdmf(MPI.COMM_SELF, main, facets)
+
+
+def grid(name, kind, cells, geometry, tags=None, extra=""):
+    def item(values):
+        return f'<DataItem Dimensions="{np.size(values)}">{" ".join(map(str, values))}</DataItem>'
+
+    text = f'<Topology Type="{kind}" {extra}>{item(np.ravel(cells))}</Topology>'
+    text += f'<Geometry Type="X_Y">{"".join(map(item, geometry))}</Geometry>'
+    text += f'<Attribute Center="Cell">{item(tags)}</Attribute>' if tags else ""
+    return f'<Grid Name="{name}">{text}</Grid>'
+
+
+def sizes_in_xdmf(path):
+    comm = MPI.COMM_WORLD
+    mesh = read_xdmf(comm, path, None)
+    groups = {(x.dimension, x.number): comm.allreduce(len(x.corners)) for x in mesh.groups}
+    return sorted(map(sorted, comm.allreduce(mesh.cells.tolist()))), groups
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_xdmf_with_a_grid_for_each_part(ranks):
+    nodes = [0, 1, 3, 0, 1, 3], [0, 0, 0, 1, 1, 1]
+    grids = [
+        grid("air", "Triangle", [(0, 1, 4), (0, 4, 3)], nodes),
+        grid(
+            "foam", "Triangle", [(2, 3, 6), (2, 6, 5), (5, 1, 2)], nodes, [7] * 3, 'BaseOffset="1"'
+        ),
+        grid("ends", "Polyline", [(0, 3), (2, 5)], nodes, [1, 2]),
+        grid("floor", "Polyline", [(0, 1), (1, 2)], nodes, [1, 1]),
+    ]
+    whole = f'<Grid GridType="Collection" CollectionType="Spatial">{"".join(grids)}</Grid>'
+    Path("a.xdmf").write_text(f"<Xdmf><Domain>{whole}</Domain></Xdmf>")
+    assert on_ranks(ranks, sizes_in_xdmf, Path("a.xdmf")) == (
+        [[0, 1, 4], [0, 3, 4], [1, 2, 5], [1, 4, 5]],
+        {(2, 7): 3, (1, 1): 3, (1, 2): 1},
+    )
+
+
+@pytest.mark.parametrize("seam", ["needle", "T-junction"])
+def test_stl_keeps_a_rug_in_its_floor_and_mends_a_seam(seam):
+    floor = [(0, 0, 0), (4, 0, 0), (4, 3, 0), (0, 3, 0)]
+    rug, top = [(1, 1, 0), (3, 1, 0), (3, 2, 0), (1, 2, 0)], [(x, y, 2) for x, y, _ in floor]
+
+    def band(first, second):
+        pairs = [(k, (k + 1) % 4) for k in range(4)]
+        return [(first[a], first[b], second[b]) for a, b in pairs] + [
+            (first[a], second[b], second[a]) for a, b in pairs
+        ]
+
+    (a, b, apex), *walls = band(floor, top)
+    walls += [(a, (1.5, 0, 0), apex), ((1.5, 0, 0), b, apex)]
+    walls += [(a, b, (1.5, 0, 0))] * (seam == "needle") + [top[:3], [*top[2:], top[0]]]
+    text = ""
+    solids = {"rug": [rug[:3], [*rug[2:], rug[0]]], "tiles": band(floor, rug), "walls": walls}
+    for name, triangles in solids.items():
+        loops = ("".join("vertex {} {} {}\n".format(*x) for x in corners) for corners in triangles)
+        facets = "".join(f"facet normal 0 0 0\nouter loop\n{x}endloop\nendfacet\n" for x in loops)
+        text += f"solid {name}\n{facets}endsolid {name}\n"
+    Path("room.stl").write_text(text)
+    mesh = mesh_solids(Path("room.stl"), Request(size=0.9, order=1)).mesh
+    assert (volume(mesh), areas(mesh)) == (pytest.approx(24), {"rug": 2, "tiles": 10, "walls": 40})

@@ -140,7 +140,14 @@ def _generate(dimension: int, request: Request, order: int) -> None:
         name = "triangle" if dimension == 2 else "tetrahedron"
         # Few bodies fill less than a twentieth of their bounding box.
         count = np.prod((high - low)[:dimension] / max(size, 1e-30)) / 10
-        request.budget.check(ReferenceCell(name, request.order or 1), count, request.refine)
+        try:
+            request.budget.check(ReferenceCell(name, request.order or 1), count, request.refine)
+        except InputError as error:
+            extent = " x ".join(f"{x:.4g}" for x in (high - low)[:dimension])
+            raise InputError(
+                f"{error} Its extent is {extent} in the file's own unit, which may be the "
+                "millimetre. mesh.size is in that unit too."
+            ) from None
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size / option("MeshSizeFactor"))
     gmsh.option.setNumber("Mesh.ElementOrder", order)

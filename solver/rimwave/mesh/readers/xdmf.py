@@ -1,25 +1,28 @@
 """XDMF meshes as DOLFINx and meshio write them. Each rank reads its own slice of every array."""
 
-import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 from mpi4py import MPI
 
-import h5py
 import numpy as np
 
 from rimwave.mesh.plain import PlainGroup, PlainMesh
+from rimwave.mesh.readers.xdmf_items import items_of, read_rows, shape_of, size_of
 from rimwave.mesh.reference import CELL_DIMENSION, ReferenceCell
-from rimwave.support.arrays import Indices
+from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import LOG, InputError, point_text
-from rimwave.support.parallel import WORLD, Comm, together
+from rimwave.support.parallel import WORLD, Comm, Route, together, warn
 
-_CELL_NAMES = {"polyline": "interval", "edge": "interval"} | {name: name for name in CELL_DIMENSION}
+GROUP_PREFIX = "rimwave group "  # marks a grid that is one named group
+
+_CELL_NAMES = {"polyline": "interval", "edge": "interval", "tri": "triangle"}
+_CELL_NAMES |= {"quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
+_CELL_NAMES |= {name: name for name in CELL_DIMENSION}
 _ALONE = MPI.COMM_SELF
-_NAME_PREFIX = "rimwave group "  # marks a grid that is one named group
 
 
 @dataclass(frozen=True)
@@ -28,19 +31,27 @@ class _Grid:
     cell: ReferenceCell
     cells: Indices
     tags: Indices | None
-    geometry: ElementTree.Element | None  # its own, or else the first in its file
+    geometry: Element | None  # its own, or else the first in its file
     path: Path
+
+    @property
+    def corners(self) -> Indices:
+        return self.cells[:, : self.cell.vertex_count]
 
 
 def read_xdmf(comm: Comm, path: Path, facet_path: Path | None) -> PlainMesh:
     with together(comm):
         try:
             grids = _grids(comm, path) + (_grids(comm, facet_path) if facet_path else [])
-            main = max(grids, key=lambda grid: grid.cell.dimension)
-            if main.cell.dimension < 2 or main.geometry is None:
+            main = max(grids, key=lambda grid: grid.cell.dimension, default=None)
+            if main is None or main.cell.dimension < 2 or main.geometry is None:
                 raise InputError("it has no surface or volume cells. Export those too.")
-            nodes = _read_slice(comm, main.geometry, main.path).astype(float)
-            grids = [_on_nodes_of(main, grid) for grid in grids]
+            nodes = _nodes(comm, main.geometry, main.path)
+            solid = [x for x in grids if x.cell.dimension == main.cell.dimension]
+            facets = [
+                x for x in grids if x.cell.name == main.cell.facet.name and x.tags is not None
+            ]
+            grids = [_on_nodes_of(main, grid) for grid in solid + facets]
         except (OSError, LookupError, ValueError, ElementTree.ParseError) as error:
             raise InputError(
                 f"it is cut off, or is not an XDMF mesh with its .h5 file beside it ({error}). "
@@ -50,72 +61,144 @@ def read_xdmf(comm: Comm, path: Path, facet_path: Path | None) -> PlainMesh:
     with together(comm):
         if any(((grid.cells < 0) | (grid.cells >= node_count)).any() for grid in grids):
             raise InputError("its cells name nodes that it does not have. Export it again.")
-    groups: dict[tuple[int, int], PlainGroup] = {}
+    cells = _all_cells(comm, grids[: len(solid)])
+    return PlainMesh(main.cell, nodes, cells, _groups(comm, grids))
+
+
+def _all_cells(comm: Comm, grids: list[_Grid]) -> Indices:
+    """The first grid's, and those of the others that are new. The rest only mark groups."""
+    main, cells = grids[0], [grids[0].cells]
+    if len(grids) == 1:
+        return main.cells
     for grid in grids:
-        if grid.tags is None or grid.cell.name not in (main.cell.name, main.cell.facet.name):
-            continue
-        name = grid.name.removeprefix(_NAME_PREFIX) if grid.name.startswith(_NAME_PREFIX) else ""
-        for number in np.unique(np.concatenate(comm.allgather(np.unique(grid.tags)))).tolist():
-            corners = grid.cells[grid.tags == number, : grid.cell.vertex_count]
-            key = grid.cell.dimension, number
-            groups.setdefault(key, PlainGroup(*key, name.partition(" ")[2], corners))
-    return PlainMesh(main.cell, nodes, main.cells, list(groups.values()))
+        if grid.cell.name != main.cell.name:
+            raise InputError(
+                f"its grids '{main.name}' and '{grid.name}' have cells of different kinds. Write "
+                "one kind, or give the .msh file."
+            )
+    corners = np.sort(np.vstack([grid.corners for grid in grids]), axis=1)
+    owners = np.repeat(np.arange(len(grids)), [len(grid.cells) for grid in grids])
+    route = Route(comm, corners[:, 0] % comm.size)
+    arrived = route.there(np.column_stack([corners, owners]))
+    order = np.lexsort(arrived.T[::-1])
+    is_first = np.empty(len(order), dtype=bool)
+    is_first[order] = np.diff(arrived[order, :-1], axis=0, prepend=-1).any(axis=1)
+    is_new = route.back(is_first)
+    for index, grid in enumerate(grids[1:], 1):
+        new = grid.cells[is_new[owners == index]]
+        if grid.cell.order == main.cell.order:
+            cells.append(new)
+        elif comm.allreduce(len(new)):
+            raise InputError(
+                f"its grids '{main.name}' and '{grid.name}' have cells of different orders. Write "
+                "all cells in one grid."
+            )
+    return np.vstack(cells)
+
+
+def _groups(comm: Comm, grids: list[_Grid]) -> list[PlainGroup]:
+    groups: dict[tuple[int, int], PlainGroup] = {}
+    for grid in (x for x in grids if x.tags is not None):
+        label = grid.name.removeprefix(GROUP_PREFIX) if grid.name.startswith(GROUP_PREFIX) else ""
+        tags = np.asarray(grid.tags)
+        for number in np.unique(np.concatenate(comm.allgather(np.unique(tags)))).tolist():
+            key, corners = (grid.cell.dimension, number), grid.corners[tags == number]
+            if earlier := groups.get(key):
+                groups[key] = replace(earlier, corners=np.vstack([earlier.corners, corners]))
+                warn(
+                    comm,
+                    f"In {grid.path} the grid '{grid.name}' has the group {number}, as an earlier "
+                    "grid has. The group holds the members of both.",
+                )
+            else:
+                groups[key] = PlainGroup(*key, label.partition(" ")[2], corners)
+    return list(groups.values())
+
+
+def _uniform_grids(parent: Element) -> Iterator[Element]:
+    """Of a series in time, the first alone."""
+    members = parent.findall("Grid")
+    for grid in members[:1] if parent.get("CollectionType") == "Temporal" else members:
+        yield from [grid] if grid.find("Topology") is not None else _uniform_grids(grid)
 
 
 def _grids(comm: Comm, path: Path) -> list[_Grid]:
     grids, tree = [], ElementTree.parse(path)
-    for grid in tree.iterfind("Domain/Grid"):
-        if (topology := grid.find("Topology")) is None:
+    for grid in (x for domain in tree.iterfind("Domain") for x in _uniform_grids(domain)):
+        topology = next(grid.iterfind("Topology"))
+        if (cell := _cell_of(topology)) is None:
             continue
-        kind = topology.get("TopologyType") or topology.get("Type") or ""
-        name = _CELL_NAMES.get(kind.lower().partition("_")[0])
-        if kind.lower() == "polyvertex":
-            continue
-        cells = _read_slice(comm, topology, path).astype(np.int64)
-        cell = ReferenceCell.with_nodes(name, cells.shape[-1]) if name else None
-        if cell is None:
-            raise InputError(
-                f"its topology is '{kind}'. In XDMF, write complete cells of one kind to a grid; "
-                "or give the .msh file."
-            )
-        attribute = _group_attribute(grid, topology, path)
-        tags = None if attribute is None else _read_slice(comm, attribute, path).astype(int).ravel()
+        item, width = items_of(topology)[0], cell.node_count
+        cells = read_rows(comm, item, path, width).astype(np.int64)
+        cells -= int(topology.get("BaseOffset", 0))
+        attribute = _group_attribute(grid, size_of(item) // width, path)
+        tags = None if attribute is None else read_rows(comm, attribute, path, 1)[:, 0].astype(int)
         geometry = next(grid.iterfind("Geometry"), tree.find("Domain//Geometry"))
         cells = cells[:, cell.vtk_places]
         grids.append(_Grid(grid.get("Name", ""), cell, cells, tags, geometry, path))
     return grids
 
 
-def _group_attribute(
-    grid: ElementTree.Element, topology: ElementTree.Element, path: Path
-) -> ElementTree.Element | None:
+def _cell_of(topology: Element) -> ReferenceCell | None:
+    """None for single points."""
+    kind = topology.get("TopologyType") or topology.get("Type") or ""
+    word, _, count = kind.lower().partition("_")
+    if word == "polyvertex":
+        return None
+    cell = None
+    if (name := _CELL_NAMES.get(word)) and "Order" not in topology.attrib:
+        shape, straight = shape_of(items_of(topology)[0]), ReferenceCell(name, 1).node_count
+        width = shape[-1] if len(shape) > 1 else topology.get("NodesPerElement", count or straight)
+        cell = ReferenceCell.with_nodes(name, int(width))
+    if cell is None:
+        raise InputError(
+            f"its topology is '{kind}'. In XDMF, write complete cells of one kind to a grid, with "
+            "their nodes in the standard order; or give the .msh file."
+        )
+    return cell
+
+
+def _nodes(comm: Comm, geometry: Element, path: Path) -> Floats:
+    kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
+    if kind not in ("XY", "XYZ", "X_Y", "X_Y_Z"):
+        raise InputError(f"its GeometryType is '{kind}'. Write the nodes as XYZ or XY.")
+    items = items_of(geometry)
+    if "_" in kind:
+        return np.hstack([read_rows(comm, item, path, 1) for item in items]).astype(float)
+    shape = shape_of(items[0])
+    width = shape[-1] if len(shape) > 1 and shape[-1] in (2, 3) else len(kind)
+    return np.asarray(read_rows(comm, items[0], path, width), dtype=float)
+
+
+def _group_attribute(grid: Element, count: int, path: Path) -> Element | None:
     """The cell attribute that has one whole number for each cell, and best one of integer type."""
     ranked = []
     for attribute in grid.iterfind("Attribute[@Center='Cell']"):
-        item, name = _item(attribute), attribute.get("Name", "").lower()
+        item, name = items_of(attribute)[0], attribute.get("Name", "")
         is_integer = "Int" in (item.get("NumberType") or item.get("DataType") or "")
-        if math.prod(_shape(item)) == _shape(_item(topology))[0] and (
-            is_integer or not (_read_slice(_ALONE, attribute, path) % 1).any()
+        if size_of(item) == count and (
+            is_integer or not (read_rows(_ALONE, item, path, 1) % 1).any()
         ):
-            ranked.append((("physical" not in name, not is_integer, "geometr" in name), attribute))
+            rank = "physical" not in name.lower(), not is_integer, "geometr" in name.lower()
+            ranked.append((rank, name, item))
     ranked.sort(key=lambda entry: entry[0])
     if len(ranked) > 1 and ranked[0][0] == ranked[1][0] and WORLD.rank == 0:
-        first, second = (entry[1].get("Name") for entry in ranked[:2])
+        first, second = (entry[1] for entry in ranked[:2])
         LOG.warning(
             f"In {path} both '{first}' and '{second}' could number the groups, and '{first}' is "
             "taken. To choose, put 'physical' into the name of one."
         )
-    return ranked[0][1] if ranked else None
+    return ranked[0][2] if ranked else None
 
 
 def _on_nodes_of(main: _Grid, grid: _Grid) -> _Grid:
     """A grid with a list of nodes of its own is matched to the mesh by their coordinates."""
-    if grid.tags is None or grid.geometry is None or main.geometry is None:
+    if grid.geometry is None or main.geometry is None:
         return grid
-    if (grid.path, _item(grid.geometry).text) == (main.path, _item(main.geometry).text):
+    texts = [[item.text for item in items_of(x)] for x in (grid.geometry, main.geometry)]
+    if grid.path == main.path and texts[0] == texts[1]:
         return grid
-    own = _read_slice(_ALONE, grid.geometry, grid.path)
-    nodes = _read_slice(_ALONE, main.geometry, main.path)
+    own, nodes = _nodes(_ALONE, grid.geometry, grid.path), _nodes(_ALONE, main.geometry, main.path)
     axes = min(own.shape[1], nodes.shape[1])
     if np.array_equal(own[:, :axes], nodes[:, :axes]):
         return grid
@@ -125,69 +208,7 @@ def _on_nodes_of(main: _Grid, grid: _Grid) -> _Grid:
     astray = grid.cells[gaps[grid.cells] > 1e-6 * np.ptp(nodes, axis=0).max()]
     if len(astray):
         raise InputError(
-            f"{grid.path} has a node at {point_text(own[astray[0]])}, where the mesh has none. "
-            "Export both from the same mesh."
+            f"the grid '{grid.name}' of {grid.path} has a node at {point_text(own[astray[0]])}, "
+            "where the mesh has none. Export all grids from one mesh, with one list of nodes."
         )
     return replace(grid, cells=numbers[grid.cells])
-
-
-def _item(parent: ElementTree.Element) -> ElementTree.Element:
-    item = parent.find("DataItem")
-    if item is None or not item.text:
-        raise ValueError(f"{parent.tag} has no data")
-    return item
-
-
-def _shape(item: ElementTree.Element) -> list[int]:
-    return [int(size) for size in item.attrib["Dimensions"].split()]
-
-
-def _read_slice(comm: Comm, parent: ElementTree.Element, path: Path) -> Any:
-    item = _item(parent)
-    shape, text = _shape(item), item.text or ""
-    rows = slice(shape[0] * comm.rank // comm.size, shape[0] * (comm.rank + 1) // comm.size)
-    if item.get("Format", "XML") != "HDF":
-        return np.array(text.split(), dtype=float).reshape(shape)[rows]
-    name, _, dataset = text.strip().rpartition(":")
-    with h5py.File(path.parent / name, "r", locking=False) as file:
-        return file[dataset][rows]
-
-
-def write_xdmf(mesh: PlainMesh, path: Path) -> None:
-    """Write a whole mesh from one rank, with a grid for each group, as groups may overlap."""
-    root = ElementTree.Element("Xdmf", Version="3.0")
-    domain = ElementTree.SubElement(root, "Domain")
-    with h5py.File(path.with_suffix(".h5"), "w") as file:
-
-        def add(grid: ElementTree.Element, tag: str, data: Any, **attributes: str) -> None:
-            dataset = file.create_dataset(f"data{len(file)}", data=data)
-            ElementTree.SubElement(
-                ElementTree.SubElement(grid, tag, attributes),
-                "DataItem",
-                Dimensions=" ".join(map(str, data.shape)),
-                NumberType="Float" if data.dtype.kind == "f" else "Int",
-                Precision=str(data.itemsize),
-                Format="HDF",
-            ).text = f"{path.stem}.h5:{dataset.name}"
-
-        def add_grid(name: str, cell: ReferenceCell, cells: Indices) -> ElementTree.Element:
-            grid = ElementTree.SubElement(domain, "Grid", Name=name, GridType="Uniform")
-            kind = "PolyLine" if cell.dimension == 1 else cell.name.title()
-            count = str(len(cell.nodes))
-            kind += f"_{count}" if cell.order > 1 else ""
-            in_vtk_order = cells[:, np.argsort(cell.vtk_places)]
-            add(grid, "Topology", in_vtk_order, TopologyType=kind, NodesPerElement=count)
-            return grid
-
-        main = add_grid("mesh", mesh.cell, mesh.cells)
-        add(main, "Geometry", mesh.nodes, GeometryType="XYZ"[: mesh.cell.dimension])
-        for group in mesh.groups:
-            is_facets = group.dimension < mesh.cell.dimension
-            cell = (mesh.cell.facet if is_facets else mesh.cell).straight
-            label = f"{_NAME_PREFIX}{group.dimension}D:{group.number} {group.name}"
-            grid = add_grid(label, cell, group.corners)
-            grid.append(main[1])
-            tags = np.full((len(group.corners), 1), group.number, dtype=np.int32)
-            add(grid, "Attribute", tags, Name="group", Center="Cell")
-    ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
