@@ -27,8 +27,7 @@ SEEDS = range(20)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_a_draw_follows_a_dense_integration(seed):
     outcome = mixed.trial(seed)
-    expected = "refused" if "cannot take that" in outcome.message else "right"
-    assert outcome.verdict == expected, outcome
+    assert outcome.verdict == "right", outcome
 
 
 def tables_in(value):

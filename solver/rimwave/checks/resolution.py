@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from rimwave.checks.dispersion import ALARM, LOST, Cells, shape_error, speed_error
+from rimwave.checks.inertia import as_they_move
 from rimwave.checks.walls import FlatWall, Release
 from rimwave.checks.waves import Waves, upper_frequency, wall_waves, waves_of
 from rimwave.physics.terms import Bilinear
@@ -48,15 +49,16 @@ class Forecast:
             if not 0 < waves.powers.sum() < math.inf:
                 continue
             census = self._census(waves)
-            share = (
-                waves.share
-                if waves.signal or waves.along
-                else math.sqrt(waves.powers.sum() / released)
-            )
+            is_released = not (waves.signal or waves.along)
+            share = math.sqrt(waves.powers.sum() / released) if is_released else 1.0
+            parts = [waves]
             if max(self._in_space(waves, census, 1), self._in_time(waves, 1)) > ALARM / 2:
-                waves = replace(waves, lifetimes=np.minimum(waves.lifetimes, self._longest_life))
-            in_space, in_time = self._in_space(waves, census, 1), self._in_time(waves, 1)
-            yield waves, census, share * in_space, share * in_time
+                parts = [replace(waves, lifetimes=np.minimum(waves.lifetimes, self._longest_life))]
+                if is_released:
+                    parts = as_they_move(self._problem, self._start, *parts)
+            for part in parts:
+                errors = self._in_space(part, census, 1), self._in_time(part, 1)
+                yield part, census, share * part.share * errors[0], share * part.share * errors[1]
 
     def combined(self, in_space: float, in_time: float) -> float:
         """A consistent mass makes waves too quick, and most schemes too slow."""
@@ -136,7 +138,9 @@ class Forecast:
         if waves.signal is None:  # frequencies as seen along the edges, which is what counts here
             travel = travel * 1.2
         lag = np.minimum(speed_error(angles, self._order, self._case.mesh.lumped), 1)
-        return shape * stays / stays.sum(), travel[:, None] * lag * stays / stays.sum()
+        return shape * stays / stays.sum(), waves.slowing * travel[
+            :, None
+        ] * lag * stays / stays.sum()
 
     def _in_space(self, waves: Waves, census: Floats, scale: float) -> float:
         shape, lag = (x.sum(axis=1) for x in self._by_cell(waves, census, scale))
@@ -145,12 +149,11 @@ class Forecast:
     def _in_time(self, waves: Waves, scale: float) -> float:
         if self._case.time.tolerance:
             return 0.0
-        scheme, step = self._scheme, scale * self._step
+        scheme, step, omega = self._scheme, scale * self._step, waves.slowing * waves.in_time
         drift = (
-            abs(scheme.phase_error or phase_constant(scheme.order))
-            * (waves.in_time * step) ** scheme.order
+            abs(scheme.phase_error or phase_constant(scheme.order)) * (omega * step) ** scheme.order
         )
-        error = _overall(drift * np.hypot(waves.in_time * waves.lifetimes, 2), waves)
+        error = _overall(drift * np.hypot(omega * waves.lifetimes, 2), waves)
         return max(
             error, _sampling_error(waves, step / max(scheme.order // 2, 1), self._case.time.end)
         )
@@ -175,7 +178,7 @@ class Forecast:
         )
 
     def _too_long(self, waves: Waves, error: float) -> str:
-        frequency = upper_frequency(waves.in_time, waves.powers)
+        frequency = waves.slowing * upper_frequency(waves.in_time, waves.powers)
         if waves.signal and _sampling_error(waves, self._step, self._case.time.end) > 0.9 * error:
             frequency = upper_frequency(waves.signal.frequencies, waves.signal.powers)
         scale = _scale_that_does(lambda x: self._in_time(waves, x))

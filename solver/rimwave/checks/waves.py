@@ -31,6 +31,7 @@ class Waves:
     signal: Signal | None = None
     along: Cells | None = None  # the wall to which they keep
     share: float = 1.0  # of the solution's size
+    slowing: float = 1.0  # of their frequencies, by masses other than the bulk's
 
 
 def waves_of(problem: Problem, cells: list[Cells]) -> Iterator[Waves]:

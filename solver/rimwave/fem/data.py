@@ -1,6 +1,6 @@
 """A case's formulas at the points where the system needs them, with checks that name the key."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import numpy as np
@@ -10,7 +10,7 @@ from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import Expression
 from rimwave.formula.timeline import Timeline, signals_in, telling_points, timeline
 from rimwave.keys.values import Sign
-from rimwave.support.arrays import Floats, Mask
+from rimwave.support.arrays import Floats, Indices, Mask
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm
 
@@ -26,7 +26,7 @@ class Datum:
     def __init__(self, key: str, expression: Expression, points: Points | None = None) -> None:
         self.key = key
         self.expression, self.variables = expression, expression.variables
-        self._points = points or {}
+        self.points = points or {}
         self._evaluate = Evaluator(expression, points)
         # For a formula in t alone. An implicit step asks for the same few times again and again.
         self.at_time = lru_cache(maxsize=8)(lambda t: float(self(t=t)))
@@ -39,19 +39,32 @@ class Datum:
             return np.where(np.isnan(values) & (np.abs(limit) < 1e50), limit, values)
         return values
 
+    def along(self, variables: Mapping[str, Floats]) -> Floats:
+        """With a value of each variable, t too, for each point."""
+        given = dict(self.points) | dict(variables)
+        columns = dict(zip(given, np.broadcast_arrays(*given.values()), strict=True))
+        return Evaluator(self.expression, {"x": next(iter(columns.values()))} | columns)()
+
     def checked(self, sign: Sign = "any", /, **variables: float | Floats) -> Floats:
         values = self(**variables)
         if (bad := ~np.isfinite(values)).any():
             raise InputError(
-                f"{self.key} is not finite{self._where(bad, variables)}. Look for a division by "
+                f"{self.key} is not finite{self.where(bad, variables)}. Look for a division by "
                 "zero, an overflow, or a root or logarithm of a negative number."
             )
         if sign in _WRONG and (bad := _WRONG[sign](values)).any():
-            raise InputError(
-                f"{self.key} must be {sign}, but is {values[bad].flat[0]:g}"
-                f"{self._where(bad, variables)}. Correct its sign."
-            )
+            value, place = values[bad].flat[0], self.where(bad, variables)
+            remedy = "Correct its sign" if value else "A small value such as 1e-10 stands in for 0"
+            raise InputError(f"{self.key} must be {sign}, but is {value:g}{place}. {remedy}.")
         return values
+
+    def part(self, expression: Expression, places: Indices | None = None) -> "Datum":
+        """Another formula under the same key, at all of these points or at some."""
+        points = self.points
+        if places is not None:
+            columns = np.broadcast_arrays(*points.values())
+            points = {name: x.ravel()[places] for name, x in zip(points, columns, strict=True)}
+        return Datum(self.key, expression, points or None)
 
     def timelines(self, comm: Comm, end: float, precision: float) -> list[Timeline]:
         """One for each signal in the formula, the same on all ranks. It is collective."""
@@ -66,14 +79,14 @@ class Datum:
         """A few of all ranks' points, which show how a part of the formula behaves in time."""
         if part.variables <= {"t"}:
             return {"x": np.zeros(1)}
-        columns = np.broadcast_arrays(*self._points.values())
-        points = dict(zip(self._points, map(np.ravel, columns), strict=True))
+        columns = np.broadcast_arrays(*self.points.values())
+        points = dict(zip(self.points, map(np.ravel, columns), strict=True))
         chosen = telling_points(part, points, end)
         rows = np.hstack(comm.allgather([x[chosen] for x in points.values()]))
         return dict(zip(points, rows[:, :: 1 + rows.shape[1] // most], strict=True))
 
-    def _where(self, bad: Mask, variables: dict[str, float | Floats]) -> str:
-        known = self._points | variables
+    def where(self, bad: Mask, variables: Mapping[str, float | Floats]) -> str:
+        known = {**self.points, **variables}
         named = [
             f"{name} = {np.broadcast_to(known[name], np.shape(bad))[bad].flat[0]:.6g}"
             for name in (*"txyzuvw", "w_t")

@@ -22,6 +22,7 @@ class HalfStep(NamedTuple):
     v: Floats  # v^{n+1/2}
     predictor: SolutionPredictor  # of the next one
     nonlinear_damping: Floats | None = None  # the terms of F that hold a velocity, at the midpoint
+    load: Floats | None = None  # F^{n+1}, where the scheme is implicit in it
 
     def impulse(self, time: float) -> list[Term]:
         return [] if self.nonlinear_damping is None else [(time, self.nonlinear_damping)]
@@ -65,26 +66,46 @@ class RevisedImex(Scheme):
         M, B, K = self.system.mass, self.system.damping(tau / 2), self.system.stiffness
         self.solver.preconditioner.renew(M + tau / 2 * B + tau**2 / 4 * K)
 
-    def half_step(self, state: State, tau: float, matrix: Operator, *rhs: Term) -> HalfStep:
-        """Solves the first line. A source in v is implicit at the midpoint, as the damping is."""
+    def half_step(
+        self, state: State, tau: float, matrix: Operator, *rhs: Term, end_weight: float = 0.0
+    ) -> HalfStep:
+        """Solves the first line. A source in v is implicit at the midpoint, as the damping is.
+
+        With an `end_weight`, so much of F^{n+1} joins the right side.
+        """
         system, fixed_values = self.system, self.fixed_velocity(state, tau)
         (predictor,), known = predictors_of(state, 1), self.sum(*rhs)
-        if not system.nonlinear_dampings:
+        if not (system.nonlinear_dampings or end_weight):
             return HalfStep(*self.solver.solve_next(matrix, known, fixed_values, predictor))
-        t, latest = state.t + tau / 2, [known]
+        middle, end, latest = state.t + tau / 2, state.t + tau, HalfStep(known, predictor)
+
+        def u(v: Floats, share: float) -> Floats:
+            return self.sum((1, state.u), (share * tau, v))
 
         def right_side(v: Floats) -> Floats:
-            latest[0] = system.drag(t, self.sum((1, state.u), (tau / 2, v)), v)
-            return self.sum((1, known), (tau / 2, latest[0]))
+            nonlocal latest
+            damping = system.drag(middle, u(v, 0.5), v) if system.nonlinear_dampings else None
+            latest = HalfStep(
+                v, predictor, damping, system.load(end, u(v, 1)) if end_weight else None
+            )
+            loads = [] if latest.load is None else [(end_weight, latest.load)]
+            return self.sum((1, known), *latest.impulse(tau / 2), *loads)
 
         def slope(v: Floats) -> Operator:
-            u = self.sum((1, state.u), (tau / 2, v))
-            return system.nonlinear_damping_jacobian(t, u, v, tau**2 / 4, tau / 2)
+            result = system.nonlinear_damping_jacobian(middle, u(v, 0.5), v, tau**2 / 4, tau / 2)
+            return (
+                result + end_weight * tau * system.load_jacobian(end, u(v, 1))
+                if end_weight
+                else result
+            )
 
-        guess = np.array(predictor.solutions[0] if predictor.solutions else state.rough_v)
+        if not system.nonlinear_dampings:
+            guess = self.sum(*predictor.solution)
+        else:  # a strong damping punishes a guess that overshoots
+            guess = np.array(predictor.solutions[0] if predictor.solutions else state.rough_v)
         guess[system.fixed] = fixed_values
         v = self.solver.solve_nonlinear(matrix, right_side, slope, guess, known, state.t)
-        return HalfStep(v, predictor.after(v), latest[0])
+        return latest._replace(v=v, predictor=predictor.after(v))
 
     def fixed_velocity(self, state: State, tau: float) -> Floats:
         """The v^{n+1/2} that takes the Dirichlet unknowns to their next values."""

@@ -34,8 +34,8 @@ class Scheme(ABC):
         if system.nonlinear_dampings and not self.takes_drag:
             key, name = system.nonlinear_dampings[0].source.key, type(self).__name__
             raise InputError(
-                f"{key} holds a velocity, and {name} cannot take that. Use revised-imex, gauss, "
-                "leapfrog or leapfrog4."
+                f"{key} holds a velocity, and {name} cannot take that. Use a built-in scheme, or "
+                "add system.drag to its forces and set takes_drag."
             )
         self.system = system
         self.solver = solver
@@ -62,6 +62,10 @@ class Scheme(ABC):
     def recall(self, state: State, memory: Memory) -> State:
         """The state with its memory back."""
         return state
+
+
+def is_built_in(kind: type[Scheme]) -> bool:
+    return kind.__module__.startswith(Scheme.__module__.rpartition(".")[0])
 
 
 class ExplicitScheme(Scheme):

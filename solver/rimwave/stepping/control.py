@@ -3,14 +3,13 @@
 import math
 from typing import Protocol
 
-from rimwave.schemes.revised_imex import RevisedImex
 from rimwave.schemes.rk4 import RungeKutta4
 from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
-from rimwave.stepping.source_rate import SourceRate
+from rimwave.stepping.source_rate import SourceRate, is_explicit_in_velocity
+from rimwave.stepping.subdivision import SLIVER, Subdivision
 from rimwave.support.errors import ComputationError, NotFiniteError
 
-SLIVER = 1e-7  # times closer than this many steps count as one
 _SOURCE_ANGLE = 0.5  # radians of the source's own oscillation in an automatic step
 _STEPS_BETWEEN_CHECKS = 4  # of a slope that changes only with the solution
 _CALM_STEPS = 16  # checks, before a step that was halved is doubled again
@@ -32,15 +31,6 @@ class StepUnderflowError(ComputationError):
     """No step is small enough."""
 
 
-def step_to(scheme: Scheme, state: State, t: float, usual: float) -> State:
-    # Given the same τ to the last bit, the solver sees that the matrix has not changed.
-    tau = t - state.t
-    exact_enough = abs(tau - usual) < SLIVER * usual
-    result = scheme.step(state, usual if exact_enough and state.t + usual <= t else tau)
-    result.t = t
-    return result
-
-
 class FixedSteps:
     """Steps to the multiples of τ. A stop between two of them cuts that one step in two.
 
@@ -48,21 +38,22 @@ class FixedSteps:
     step `aside`, and the next step starts again from the multiple before.
     """
 
-    def __init__(self, scheme: Scheme, step: float, end: float, is_explicit: bool) -> None:
+    def __init__(self, scheme: Scheme, step: float, end: float, limit: float) -> None:
         self.step = step
         self.scale = 0.0
         self.aside: State | None = None
         self._origin: State
         self._scheme = scheme
         damps_them = isinstance(scheme, RungeKutta4)
-        self._steps_aside = is_explicit and not damps_them
+        self._steps_aside = math.isfinite(limit) and not damps_them
+        self._parts = Subdivision(scheme, limit)
         scheme.prepare(min(step, end))
 
     def advance(self, state: State, stop: float) -> State:
         t = (math.floor(state.t / self.step + 2 * SLIVER) + 1) * self.step
         origin, self.aside = self._origin if state is self.aside else state, None
-        result = step_to(
-            self._scheme, origin, stop if t > stop - SLIVER * self.step else t, self.step
+        result = self._parts.step_to(
+            origin, stop if t > stop - SLIVER * self.step else t, self.step
         )
         if self._steps_aside and stop < t - SLIVER * self.step:
             self.aside, self._origin = result, origin
@@ -78,20 +69,19 @@ class StableSteps(FixedSteps):
     def __init__(
         self, scheme: Scheme, limit: float, ceiling: float, end: float, start: State
     ) -> None:
-        self._rate, self._limit, self._end = (
-            SourceRate(scheme.system, not isinstance(scheme, RevisedImex)),
-            limit,
-            end,
-        )
+        self._rate = SourceRate(scheme.system, is_explicit_in_velocity(scheme))
+        self._limit, self._end = limit, end
+        # A damping that is strong at the start soon takes away what makes it so.
+        first = 1 / math.hypot(1 / limit, self._rate.frequency(start) / _SOURCE_ANGLE)
         # Two digits, so that the estimate comes out the same on any number of ranks.
-        self._longest = min(float(f"{0.9 * self._stable_step(start, 0):.1e}"), ceiling)
+        self._longest = min(float(f"{0.9 * first:.1e}"), ceiling)
         self._calm = 0
-        super().__init__(scheme, self._longest, end, is_explicit=True)
+        super().__init__(scheme, self._longest, end, limit)
 
     def _stable_step(self, state: State, wanted: float) -> float:
         """The squares of the mesh's and the source's frequencies add up."""
-        room = math.sqrt(max(wanted**-2 - self._limit**-2, 0)) if wanted else 0.0
-        rate = self._rate.at(state, harmless=_SOURCE_ANGLE * room)
+        room = _SOURCE_ANGLE * math.sqrt(max(wanted**-2 - self._limit**-2, 0))
+        rate = self._rate.frequency(state, room) + self._rate.decay(state, room)
         return 1 / math.hypot(1 / self._limit, rate / _SOURCE_ANGLE)
 
     def advance(self, state: State, stop: float) -> State:
@@ -112,7 +102,7 @@ class StableSteps(FixedSteps):
                 return result
             self.step, self._calm = self.step / 2, 0
         raise StepUnderflowError(
-            f"at t = {state.t:.6g} the source is too steep in u for any explicit step. "
+            f"at t = {state.t:.6g} the source is too steep for any explicit step. "
             "Use crank-nicolson."
         )
 

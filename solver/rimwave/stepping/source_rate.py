@@ -1,55 +1,60 @@
-"""How fast a source that depends on the solution can make it oscillate or grow."""
+"""How fast a source that depends on the solution can make it oscillate, grow or decay."""
 
 import math
 
-from mpi4py import MPI
-
 import numpy as np
 
-from rimwave.algebra.operator import Operator
+from rimwave.algebra.operator import total_of
+from rimwave.formula.parser import SOLUTION, VELOCITIES
+from rimwave.schemes.revised_imex import RevisedImex
+from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State
+from rimwave.support.parallel import largest
 from rimwave.system.system import System
 
 
+def is_explicit_in_velocity(scheme: Scheme) -> bool:
+    """Whether the problem has a source in v, and the scheme does not solve for it."""
+    is_explicit = scheme.explicit_in_source and not isinstance(scheme, RevisedImex)
+    return is_explicit and bool(scheme.system.nonlinear_dampings)
+
+
 class SourceRate:
-    """A bound on the root of the spectral radius of M⁻¹ ∂F/∂u."""
+    """Bounds on M⁻¹ ∂F/∂u and M⁻¹ ∂F/∂v, with each node's slope over its own mass.
 
-    def __init__(self, system: System, with_velocity: bool = False) -> None:
+    A rate above `harmless` is checked by secants, which stay finite at a cusp.
+    """
+
+    def __init__(self, system: System, with_velocity: bool = True) -> None:
         """`with_velocity` counts the sources in v too, for a scheme that is explicit in those."""
-        self._system, self._sources = (
-            system,
-            system.sources + system.nonlinear_dampings * with_velocity,
-        )
+        self._system = system
         self.needs_velocity = with_velocity and bool(system.nonlinear_dampings)
-        mass = system.mass.diagonal() if self._sources else np.empty(0)
+        self._sources = system.sources + system.nonlinear_dampings * with_velocity
         self.is_steady = all(source.has_steady_slope for source in self._sources)
-        self._lightness = []
-        for source in self._sources:
-            ratios = Operator(system.layout, {source.mass: 1.0}).diagonal() / mass
-            ratios[system.fixed] = 0
-            self._lightness.append(system.comm.allreduce(ratios.max(initial=0), MPI.MAX))
+        self._lightness = 1 / system.lumped_mass if self._sources else np.empty(0)
+        self._lightness[system.fixed if self._sources else []] = 0
 
-    def at(self, state: State, harmless: float = 0.0) -> float:
-        """A rate above `harmless` is checked by secants, which stay finite at a cusp."""
-        rate = self._rate(state, 0.0)
-        if rate > harmless:
-            height = self._system.comm.allreduce(np.abs(state.u).max(initial=0), MPI.MAX)
-            if not math.isfinite(height):
+    def frequency(self, state: State, harmless: float = 0.0) -> float:
+        return math.sqrt(self._slope(state, SOLUTION - VELOCITIES, harmless**2))
+
+    def decay(self, state: State, harmless: float = 0.0) -> float:
+        return self._slope(state, VELOCITIES, harmless)
+
+    def _slope(self, state: State, names: frozenset[str], harmless: float) -> float:
+        slope = self._steepest(state, names, 0.0)
+        if slope > harmless:
+            values = state.v if names is VELOCITIES else state.u
+            sizes = np.nan_to_num(np.abs(values), nan=math.inf, posinf=math.inf)
+            if not math.isfinite(height := largest(self._system.comm, sizes.max(initial=0))):
                 return math.nan
-            rate = min(rate, 1.1 * self._rate(state, 0.01 * height))
-        return rate
+            slope = min(slope, 1.2 * self._steepest(state, names, 0.01 * height))
+        return slope
 
-    def _rate(self, state: State, reach: float) -> float:
-        system = self._system
-        if not self._sources:
+    def _steepest(self, state: State, names: frozenset[str], reach: float) -> float:
+        layout = self._system.layout
+        if not (sources := [x for x in self._sources if x.source.variables & names]):
             return 0.0
-        local = [
-            system.layout.with_ghosts(x)
-            for x in ([state.u, state.v] if self.needs_velocity else [state.u])
-        ]
-        slopes = np.array(
-            [x.steepest_slopes(state.t, x.arguments(*local), reach) for x in self._sources]
-        )
-        system.comm.Allreduce(MPI.IN_PLACE, slopes, MPI.MAX)
-        squared_frequency, decay = self._lightness @ slopes
-        return float(math.sqrt(squared_frequency) + decay)
+        vectors = [state.u, state.v] if self.needs_velocity else [state.u]
+        local = list(map(layout.with_ghosts, vectors))
+        shares = [x.steepness(state.t, x.arguments(*local), names, reach) for x in sources]
+        return largest(layout.comm, (total_of(layout, shares) * self._lightness).max(initial=0))

@@ -8,8 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rimwave.case.tables import Time
-from rimwave.schemes.revised_imex import RevisedImex
-from rimwave.schemes.scheme import ExplicitScheme, Memory, Scheme
+from rimwave.schemes.scheme import ExplicitScheme, Memory, Scheme, is_built_in
 from rimwave.schemes.state import State
 from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.petsc import collect_garbage
@@ -17,7 +16,8 @@ from rimwave.solvers.settings import SolverSettings
 from rimwave.stepping.audit import STEPS_BETWEEN_AUDITS, Audit, Ledger
 from rimwave.stepping.control import FixedSteps, StableSteps, StepControl
 from rimwave.stepping.growth import GrowthWatch
-from rimwave.stepping.source_rate import SourceRate
+from rimwave.stepping.poles import PoleError, Poles, jump_in_sources
+from rimwave.stepping.source_rate import SourceRate, is_explicit_in_velocity
 from rimwave.stepping.tolerance import AdaptiveSteps
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError, NotFiniteError, RimwaveError
@@ -54,7 +54,7 @@ class Stepper:
         self._solvers: list[LinearSolver] = []
         self._source_rate: SourceRate | None = None
         self._mass_solver = self._new_solver(settings.for_mass_matrix())
-        self._is_own_scheme = kind.__module__.startswith(Scheme.__module__.rpartition(".")[0])
+        self._is_own_scheme = is_built_in(kind)
         self._start_from(State(system, self._mass_solver, 0.0, u, v=v))
         try:
             solver = self._new_solver(settings)
@@ -89,10 +89,8 @@ class Stepper:
             return AdaptiveSteps(schemes, smoother, time, min(0.9 * limit, ceiling), self.state)
         if time.step:
             if kind.explicit_in_source and self._system.load_depends_on_solution:
-                self._source_rate = SourceRate(self._system, not issubclass(kind, RevisedImex))
-            return FixedSteps(
-                self.scheme, self._stable_part(time.step), time.end, math.isfinite(limit)
-            )
+                self._source_rate = SourceRate(self._system, is_explicit_in_velocity(self.scheme))
+            return FixedSteps(self.scheme, self._stable_part(time.step), time.end, limit)
         if math.isinf(limit):
             raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")
         return StableSteps(self.scheme, limit, ceiling, time.end, self.state)
@@ -120,12 +118,10 @@ class Stepper:
     def _check_step_against_source(self) -> None:
         """A bounded source keeps an unstable run from overflowing, so nothing else shows it."""
         step = min(self.step_size, self._time.end)
-        if self._source_rate is None:
+        if self._source_rate is None or self.steps % _STEPS_BETWEEN_CHECKS:
             return
-        if self.steps % _STEPS_BETWEEN_CHECKS and not self._source_rate.needs_velocity:
-            return  # a slope in v comes and goes twice in each period, and is checked always
         room = 2 * math.sqrt(max(step**-2 - self.limit**-2, 0))
-        if (rate := self._source_rate.at(self.state, harmless=room)) > room:
+        if (rate := self._source_rate.frequency(self.state, harmless=room)) > room:
             self._source_rate = None
             warn(
                 self._system.comm,
@@ -195,10 +191,15 @@ class Stepper:
                 self.audit.check(state, self.finished)
 
     def _explain(self, failure: ComputationError, latest: State) -> ComputationError:
+        if isinstance(failure, PoleError):
+            return failure
+        if pole := Poles(self._system).close_to(self.state):
+            return pole
         if self._watch.running_away:
             return self._watch.blow_up(self._last_good)
         if not isinstance(failure, NotFiniteError):
-            return failure
+            jump = jump_in_sources(self._system, self.state)
+            return ComputationError(f"at t = {self.state.t:.6g}, {jump}") if jump else failure
         soon = [self.state.t + self.step_size * fraction for fraction in (0.5, 1)]
         try:
             for state in (self.state, latest):

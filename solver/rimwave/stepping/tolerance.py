@@ -10,9 +10,11 @@ from rimwave.schemes.scheme import Scheme
 from rimwave.schemes.state import State, predictors_of, with_predictors
 from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.predictor import SolutionPredictor
-from rimwave.stepping.control import SLIVER, StepUnderflowError, step_to
+from rimwave.stepping.control import StepUnderflowError
 from rimwave.stepping.estimate import ErrorGauge, phase_constant
 from rimwave.stepping.events import ForcingEvents
+from rimwave.stepping.poles import Poles, jump_in_sources
+from rimwave.stepping.subdivision import SLIVER, step_to
 from rimwave.support.errors import ComputationError
 from rimwave.support.parallel import warn
 
@@ -21,6 +23,7 @@ _MOST_GROWTH = 3.0  # so that no wave goes unseen from resolved to far too fast
 _SHORTEST, _CRAWLING = 2e-14, 1e-10  # steps, as fractions of the run
 _MOST_CRAWLING_STEPS = 3000
 _RESERVE_STEPS = 1000
+_STEPS_BETWEEN_REVIEWS, _SLOWEST_WITH_JUMP = 200, 2e-3  # at this pace a run takes 100,000 steps
 
 
 class AdaptiveSteps:
@@ -45,13 +48,14 @@ class AdaptiveSteps:
         self._gauge = ErrorGauge(system, smoother, 0 if self._follows_decay else 1 / time.end)
         precision = 1e-14 if self._follows_decay else 1e-4 * self._tolerance
         self._events = ForcingEvents(system, time.end, precision)
+        self._poles = Poles(system)
         self._longest = min(time.end / 2, ceiling)
         self._count = self._crawled = self._unfiltered_steps = 0
         # Of the whole steps, after the last that was accepted and after the last trial.
         self._predictors: Sequence[SolutionPredictor] = ()
         self._trial_predictors: Sequence[SolutionPredictor] = ()
         self.aside: State | None = None
-        self._tau = self._overspent = 0.0
+        self._tau = self._overspent = self._reviewed_at = 0.0
         with np.errstate(all="ignore"):
             # From rest, the first steps have errors as large as the solution, however short.
             self._least_scale = 1e-3 * self._events.least_response(start.u)
@@ -90,12 +94,20 @@ class AdaptiveSteps:
         self._crawled = self._crawled + 1 if self.step < _CRAWLING * self._end else 0
         if self._crawled > _MOST_CRAWLING_STEPS:
             raise self._underflow(state.t)
+        self._refuse_to_chatter(result)
         if factor >= _MOST_GROWTH:  # a step that was cut short says nothing against a longer one
             self.step = max(self.step, _MOST_GROWTH * tau)
         elif not 0.93 * tau < factor * tau < 1.15 * self.step:  # a steady step keeps its matrix
             self.step = factor * tau
         self.step = min(max(self.step, shortest), self._longest)
         return result
+
+    def _refuse_to_chatter(self, state: State) -> None:
+        """Where the solution sticks at a jump of a source, the steps stay short for ever."""
+        if self._count % _STEPS_BETWEEN_REVIEWS == 0:
+            pace, self._reviewed_at = (state.t - self._reviewed_at) / self._end, state.t
+            if pace < _SLOWEST_WITH_JUMP and jump_in_sources(self._whole.system, state):
+                raise self._underflow(state.t)
 
     def _next_time(self, t: float, stop: float) -> float:
         """Equal steps up to the stop, unless the data have something in store before."""
@@ -117,6 +129,8 @@ class AdaptiveSteps:
         self._trial_predictors, self._order = predictors_of(coarse), self._whole.order_at(self._tau)
         halfway = step_to(self._halves, state, state.t + tau / 2, self._tau / 2)
         fine = step_to(self._halves, halfway, t, self._tau / 2)
+        if objection := self._poles.objection(state, fine):
+            raise objection
 
         du, dv = fine.u - coarse.u, fine.v - coarse.v
         size, difference = self._gauge.norm(fine.u, fine.v), self._gauge.norm(du, dv)

@@ -1,12 +1,11 @@
 """The parts of B(t) and F(t, u) that change in time, and the Dirichlet values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg.blas import idamax
 
 from rimwave.algebra.blocks import Block, NodalBlock, ScaledColumns
 from rimwave.algebra.layout import Layout, Selection
@@ -109,7 +108,7 @@ class NodalSource:
         test: str,
     ) -> None:
         """`fields` places its arguments, and `test` names the field of its equation."""
-        self._test, self._own = test, {name for name in fields if FIELD_OF[name] == test}
+        self.test, self._own = test, {name for name in fields if FIELD_OF[name] == test}
         self.source = Datum(key, source, points)
         self.data: list[Datum] = [] if source.variables & fields.keys() else [self.source]
         self._definition = key, source, points
@@ -192,26 +191,25 @@ class NodalSource:
                 )
             else:
                 blocks[name] = ScaledColumns(mass, slopes, columns)
-            blocks[name].links = frozenset([(self._test, FIELD_OF[name])])
+            blocks[name].links = frozenset([(self.test, FIELD_OF[name])])
         return blocks
 
-    def steepest_slopes(self, t: float, arguments: dict[str, Floats], reach: float) -> list[float]:
-        """At this rank's nodes, in displacements and in velocities. With a `reach`, of secants."""
-        result = [0.0, 0.0]
+    def steepness(
+        self, t: float, arguments: dict[str, Floats], names: Collection[str], reach: float
+    ) -> Share:
+        """The size of its Jacobian's diagonal in some arguments. With a `reach`, by secants."""
+        result = np.zeros(self.mass.size)
         slopes: Floats
-        for name, slope in self._slopes.items():
-            if reach and name not in VELOCITIES:
+        for name in self._slopes.keys() & names:
+            if reach:
                 shifted = ({name: arguments[name] + x} for x in (reach, -reach))
                 above, below = (self.source(t=t, **arguments | x) for x in shifted)
                 with np.errstate(all="ignore"):
                     slopes = (above - below) / (2 * reach)
             else:
-                slopes = slope(t=t, **arguments)
-            peak = abs(slopes[idamax(slopes)]) if len(slopes) else 0.0
-            if not np.isfinite(peak):
-                peak = np.max(np.abs(slopes), where=np.isfinite(slopes), initial=0)
-            result[name in VELOCITIES] += float(peak)
-        return result
+                slopes = self._slopes[name](t=t, **arguments)
+            np.add(result, np.abs(slopes), out=result, where=np.isfinite(slopes))
+        return self.rows, 1.0, result * self.mass.main_diagonal
 
     @cached_property
     def _slopes(self) -> dict[str, Datum]:

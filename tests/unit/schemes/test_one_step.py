@@ -36,7 +36,7 @@ def test_the_declared_order(scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_step_depends_on_its_state_alone(scheme, lumped):
     """A trial that is thrown away leaves no trace, not even in the first guesses."""
-    source = "-u^3" if scheme == "crank-nicolson" else "-u^3 - v^3"
+    source = "-u^3 - v^3"
     case = case_of(
         {"mesh.lumped": lumped, "time.scheme": scheme, "solver.method": "direct"},
         bulk={"damping": 0.3, "source": source},
