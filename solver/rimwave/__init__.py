@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rimwave.support.errors import ComputationError, InputError, RimwaveError
+from rimwave.support.loading import load_mpi_before_dolfinx
 from rimwave.support.network import choose_network
 from rimwave.version import __version__
 
@@ -39,6 +40,7 @@ __all__ = [
 ]
 
 choose_network()
+load_mpi_before_dolfinx()
 
 # Loaded on first use, so that `rimwave --help` starts neither MPI nor DOLFINx.
 _HOMES = {

@@ -178,3 +178,8 @@ def test_results_that_move_with_their_case_resume():
 def test_a_mesh_command_names_the_kinds_that_it_reads():
     Path("room.3ds").write_text("v 0 0 0\n")
     assert ".stl" in rimwave("mesh", "room.3ds", expect=2).stderr
+
+
+def test_dolfinx_can_be_imported_after_rimwave_alone():
+    script = "import sys, rimwave; assert 'mpi4py.MPI' not in sys.modules; import dolfinx"
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

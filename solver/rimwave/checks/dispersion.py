@@ -13,6 +13,7 @@ from rimwave.formula.expression import ZERO, Expression, substitute
 from rimwave.formula.parser import SOLUTION
 from rimwave.physics.bulk import Bulk
 from rimwave.support.arrays import Floats
+from rimwave.support.parallel import Comm
 from rimwave.system.places import Placed
 
 ALARM = 0.08  # the predicted relative error at which rimwave speaks
@@ -92,10 +93,18 @@ def _centres_and_sizes(region: Region) -> tuple[Floats, Floats]:
     return corners.mean(axis=1), sizes
 
 
+def census_of(comm: Comm, cells: list[Cells]) -> Floats:
+    """That of all ranks."""
+    return np.vstack(comm.allgather(np.vstack([x.census(None, 0) for x in cells])))
+
+
+def typical_crossing(census: Floats, order: int) -> float:
+    """The time to cross a cell, in a mesh of equal cells that is as good for a wave."""
+    crossings, stays, _ = census.T
+    mean = np.average((crossings / crossings.max()) ** (2 * order), weights=stays)
+    return float(crossings.max() * mean ** (0.5 / order))
+
+
 def highest_frequency(census: Floats, order: int, lumped: bool) -> float:
     """That of the wave which these cells carry for ten periods before the alarm."""
-    crossings, stays, _ = census.T
-    typical = crossings.max() * np.average(
-        (crossings / crossings.max()) ** (2 * order), weights=stays
-    ) ** (0.5 / order)
-    return float(order / points_needed(order, 10, lumped) / typical)
+    return order / points_needed(order, 10, lumped) / typical_crossing(census, order)

@@ -77,16 +77,26 @@ def show_summary(summary: dict[str, Any]) -> None:
     if summary["error"] is not None:
         say(f"  error   {summary['error']:.4e}")
     say(f"  energy  {summary['energy']:.8g}")
-    if (decay := summary["decay"]) and (law := decay["law"]):
-        shape = ("exp(-{:.4g} t)" if law == "exponential" else "t^-{:.4g}").format(
-            decay[f"{law}_rate"]
-        )
-        say("  decay   like {} from t = {:.4g} to {:.4g}".format(shape, *decay["window"]))
+    if decay := summary["decay"]:
+        say(f"  decay   {_decay_text(decay)}")
     for wall in (x for x in summary["walls"] if "fit_error" in x):
         count, error = len(wall["branches"]), wall["fit_error"]
         say(f"  wall {wall['on'] or '(the rest)'}: {count} branches, fitted within {error:.2g}")
     for name, values in summary["probes"].items():
         say(f"  {name}: " + ", ".join(f"{field} = {value:.6g}" for field, value in values.items()))
+
+
+def _decay_text(decay: dict[str, Any]) -> str:
+    law, note = decay["law"], decay["note"]
+    if law is None:
+        expected = f" Theory expects the law '{decay['theory']}'." * bool(decay["theory"])
+        return f"no law can be told: {note}.{expected}"
+    if law == "none":
+        return "none: the energy tends to a positive limit"
+    shapes = {"exponential": "exp(-a t)", "stretched": f"exp(-a t^{decay['exponent']})"}
+    rate = f"a = {decay['rate']:.4g} ± {decay['uncertainty']:.2g}"
+    window = "from t = {:.4g} to {:.4g}".format(*decay["window"])
+    return f"like {shapes.get(law, 't^-a')} with {rate}, {window}" + f"; {note}" * bool(note)
 
 
 def show_table(rows: list[dict[str, Any]], digits: int) -> None:

@@ -2,14 +2,18 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from rimwave.case.model import Case
+from rimwave.decay.resolution import Resolution
+from rimwave.decay.theory import theory_of
+from rimwave.decay.verdict import decay_summary, has_decayed
+from rimwave.engine import Engine
 from rimwave.mesh.build import gmsh_alone
 from rimwave.output.checkpoint import read_checkpoint
-from rimwave.output.decay import decay_summary
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.history import HISTORY
 from rimwave.output.recorder import Recorder
@@ -86,7 +90,7 @@ def run_in(
             failure = failure or error
     try:  # with the solvers freed, as the error's quadrature takes memory too
         summary = _summary(simulation, failure, scheme, seconds, started)
-        summary["decay"] = None if failure else on_root(comm, lambda: _decay(folder))
+        summary["decay"] = None if failure else _decay(folder, engine)
         summary["warnings"] = comm.bcast(list(dict.fromkeys(warnings)))
         on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
     except RimwaveError as error:
@@ -118,11 +122,19 @@ def _step_until_stopped(
         recorder.checkpoint_if_due(before, overdue)
 
 
-def _decay(folder: Folder) -> dict[str, Any] | None:
-    try:
-        return decay_summary(read_columns(folder.path / HISTORY))
-    except (OSError, ValueError, KeyError):  # a damaged table is no reason to lose the summary
+def _decay(folder: Folder, engine: Engine) -> dict[str, Any] | None:
+    problem, comm = engine.problem, engine.problem.space.comm
+
+    def read() -> dict[str, Floats]:
+        with suppress(OSError, ValueError, KeyError):  # a damaged table must not cost the summary
+            return read_columns(folder.path / HISTORY)
+        return {}
+
+    history = read() if comm.rank == 0 else {}
+    if not comm.bcast(has_decayed(history)):
         return None
+    theory, resolution = theory_of(problem), Resolution.of(problem, engine.stepper)
+    return on_root(comm, lambda: decay_summary(history, theory, resolution))
 
 
 def _summary(

@@ -216,6 +216,5 @@ def _row(summary: Row, folder: str) -> Row:
     row |= {"seconds": seconds, "folder": folder, "message": summary.get("message")}
     decay = summary.get("decay") or {}
     row |= {name: decay.get(name) for name in ("law", "exponential_rate", "power_rate")}
-    return row | dict(
-        zip(("fitted_from", "fitted_to"), decay.get("window", [None] * 2), strict=True)
-    )
+    row |= dict(zip(("fitted_from", "fitted_to"), decay.get("window", [None] * 2), strict=True))
+    return row | {name: decay.get(name) for name in ("rate", "uncertainty", "exponent")}

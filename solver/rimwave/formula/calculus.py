@@ -62,6 +62,18 @@ def gradient(root: Expression, dimension: int) -> list[Expression]:
     return [derivative(root, name) for name in "xyz"[:dimension]]
 
 
+def summands(root: Expression) -> list[Expression]:
+    """The parts that add up to it, with their signs."""
+
+    def rule(node: Expression, parts: list[list[Expression]]) -> list[Expression]:
+        if node.operation not in ("+", "-", "negate"):
+            return [node]
+        last = parts[-1] if node.operation == "+" else [-x for x in parts[-1]]
+        return [*parts[0], *last] if len(parts) == 2 else last
+
+    return fold(root, rule)
+
+
 type Products = dict[Expression, Expression]
 
 

@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mpi4py import MPI  # noqa: F401  (the wheel of DOLFINx needs it loaded first)
-
 import dolfinx
 import numpy as np
 

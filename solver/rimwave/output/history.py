@@ -97,7 +97,7 @@ class History:
         names = [f"{name}.{field.name}" for name, field in probes.columns]
         rates = [f"{name}.{field.velocity}" for name, field in probes.columns]
         columns = [column for pair in zip(names, rates, strict=True) for column in pair]
-        columns += ["potential"] * self._system.has_source_potential
+        columns += ["potential"] * self._system.has_source_potential + ["omega"]
         self._history = _Series(folder, HISTORY, ["energy", "dissipated", "work", *columns])
         self._traces = _Series(folder, TRACES, names + rates * self._with_rates)
         self._tables = [self._history, self._traces] if names else [self._history]
@@ -128,6 +128,7 @@ class History:
             rows[0] += [value for probe in probes for value in probe.values()]
             if self._system.has_source_potential:
                 rows[0].append(self._system.source_potential(state.u))
+            rows[0].append(self._system.frequency_of(state.rough_v, state.momentum))
             self._last_row, self.rows = state.t, self.rows + 1
         self.flush(rows=rows)
 

@@ -73,7 +73,7 @@ def _figures(path: Path, own_scales: bool) -> Iterator[tuple[str, Figure]]:
         if (path / f"{name}.csv").exists():
             yield name, draw(path / f"{name}.csv")
     for name, table, chart in (
-        ("energy", HISTORY, energy_figure),
+        ("energy", HISTORY, lambda x: energy_figure(x, read_summary(path).get("decay"))),
         ("probes", TRACES, probe_figure),
     ):
         if (path / table).exists() and (columns := read_columns(path / table)):

@@ -1,16 +1,20 @@
 """Energy and probes against time."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from rimwave.output.decay import Decay, decay_of, whole_energy
+from rimwave.decay.fit import line, shifted_line
+from rimwave.decay.verdict import whole_energy
 from rimwave.pictures.style import as_text, legend_of, panels
 from rimwave.support.arrays import Floats
 
 
-def energy_figure(history: dict[str, Floats]) -> Figure:
+def energy_figure(history: dict[str, Floats], decay: dict[str, Any] | None) -> Figure:
+    """`decay` is that of the summary."""
     t, energy = history["t"], history["energy"]
     figure, (budget, semilog, loglog) = panels(1, 3, height=2.7)
     for name in ("energy", "dissipated", "work"):
@@ -21,7 +25,7 @@ def energy_figure(history: dict[str, Floats]) -> Figure:
     figure.legend(*legend_of(budget), loc="outside upper center", ncols=4)
     # The silence before a source sets in would take up most of a logarithmic axis.
     begun = np.maximum.accumulate(energy) > 1e-2 * energy.max()
-    decay, energy = decay_of(history), whole_energy(history)
+    energy = whole_energy(history)
     shown = (t > 0) & (energy > 0) & begun
     for axes, power_law in ((semilog, False), (loglog, True)):
         axes.set(xlabel="$t$", ylabel="energy" + " + potential" * ("potential" in history))
@@ -30,17 +34,25 @@ def energy_figure(history: dict[str, Floats]) -> Figure:
     return figure
 
 
+def _draw_fit(axes: Axes, t: Floats, energy: Floats, decay: dict[str, Any]) -> None:
+    law, (start, end) = decay["law"], decay["window"]
+    if (inside := (start <= t) & (t <= end)).sum() < 3:
+        return
+    t, levels, exponent = t[inside], np.log(energy[inside]), decay.get("exponent") or 0
+    fit = line(t, t, levels) if law == "exponential" else shifted_line(t, levels, exponent)
+    rate = np.format_float_positional(-decay[f"{law}_rate"], 3, fractional=False, trim="-")
+    clock = f"t^{{{exponent:g}}}" if exponent else "t"
+    shape = f"t^{{{rate}}}" if law == "power" else f"\\exp({rate}\\,{clock})"
+    axes.plot(t, np.exp(fit.curve), "k--", label=f"fit $\\propto {shape}$")
+    axes.legend()
+
+
 def _draw_decay(
-    axes: Axes, t: Floats, energy: Floats, decay: Decay | None, power_law: bool
+    axes: Axes, t: Floats, energy: Floats, decay: dict[str, Any] | None, power_law: bool
 ) -> None:
     axes.plot(t, energy)
-    if decay:
-        fit = decay.power if power_law else decay.exponential
-        number = np.format_float_positional(-fit.rate, 3, fractional=False, trim="-")
-        law = f"t^{{{number}}}" if power_law else f"e^{{{number}\\,t}}"
-        is_best = decay.law == ("power" if power_law else "exponential")
-        axes.plot(decay.times, fit.curve, "k--", label="best " * is_best + f"fit $\\propto {law}$")
-        axes.legend()
+    if decay and decay["law"] in (["power"] if power_law else ["exponential", "stretched"]):
+        _draw_fit(axes, t, energy, decay)
     axes.set(xscale="log" if power_law else "linear", yscale="log")
     if energy.max() < 1.2 * energy.min():  # or rounding would fill the picture
         axes.set(ylim=(energy.min() / 1.2, energy.max() * 1.2))

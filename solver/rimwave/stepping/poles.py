@@ -12,6 +12,7 @@ from rimwave.system.singularities import Values, jump_near, may_change_sign, pol
 from rimwave.system.system import System
 from rimwave.system.varying import NodalSource
 
+_LOOK_AHEAD = 3  # steps
 _CLOSE = 0.03  # of the size of a formula's argument
 
 
@@ -39,14 +40,18 @@ class Poles:
         return bool(self._watched)
 
     def objection(self, start: State, end: State) -> PoleError | None:
-        """To a step that passes a pole, goes over half of the way to one, or sets out for one."""
+        """To a step that passes a pole, or moves the solution a good part of the way to one."""
         for datum, denominator, source in self._watched:
             first, last = (self._arguments(source, x) for x in (start, end))
             goals = [last]
             if source and denominator.variables & SOLUTION:
-                ahead = start.u + (end.t - start.t) * start.rough_v
+                ahead = start.u + _LOOK_AHEAD * (end.t - start.t) * start.rough_v
                 goals = [
-                    last | {x: 2 * last[x] - first[x] for x in last.keys() & SOLUTION},
+                    last
+                    | {
+                        x: first[x] + _LOOK_AHEAD * (last[x] - first[x])
+                        for x in last.keys() & SOLUTION
+                    },
                     last | _solution_at(self._system, source, ahead, end),
                 ]
             for goal in goals:

@@ -45,6 +45,7 @@ class Subdivision:
         self._poles, self._dampings = Poles(scheme.system), scheme.system.nonlinear_dampings
         self._rate = SourceRate(self._system) if is_explicit_in_velocity(scheme) else None
         self._trials, self._watches_damping = 0, bool(self._dampings)
+        self._stable = math.nan, math.nan  # the time and step that were last found to be so
         if self._dampings:
             layout = self._system.layout
             self._is_damped = layout.belonging_to(
@@ -90,7 +91,7 @@ class Subdivision:
         return 0 if is_hopeless else _MOST_TRIALS
 
     def _checked_step(self, state: State, t: float, usual: float) -> State:
-        if self._watches_damping:
+        if self._watches_damping and self._stable != (state.t, usual):
             self._refuse_instability(state, t - state.t)
         result = step_to(self._scheme, state, t, usual)
         if objection := self._poles.objection(state, result):
@@ -98,6 +99,7 @@ class Subdivision:
         if self._watches_damping and self._may_repeat:
             self._refuse_instability(result, t - state.t)
             self._refuse_sudden_change(state, result)
+            self._stable = t, usual
         return result
 
     def _refuse_instability(self, state: State, tau: float) -> None:

@@ -197,6 +197,13 @@ class System:
         """F(t, u) with the terms that hold a velocity."""
         return self.load(t, u) + self.drag(t, u, v) if self.nonlinear_dampings else self.load(t, u)
 
+    def frequency_of(self, v: Floats, momentum: Floats) -> float:
+        """The root mean square of the angular frequencies in a velocity: Rayleigh's quotient."""
+        v = self.physical(v)
+        shares = [self.physical_stiffness.share_of_square(v), float(v @ momentum)]
+        stiffness, mass = total(self.comm, shares).tolist()
+        return max(stiffness / mass, 0) ** 0.5 if mass > 0 else 0.0
+
     def physical(self, vector: Floats) -> Floats:
         """Without the auxiliary fields."""
         return vector if self._is_physical is None else vector * self._is_physical
