@@ -3,6 +3,7 @@
 import json
 import math
 import resource
+import statistics
 import sys
 import tempfile
 import time
@@ -22,8 +23,9 @@ from rimwave.output.folder import Folder
 from rimwave.output.recorder import Recorder
 from rimwave.schemes.revised_imex import RevisedImex
 from rimwave.simulation import engine_of
+from rimwave.solvers.linearised import Linearised
 from rimwave.solvers.matrices import assemble, empty_matrix
-from rimwave.solvers.modes import Linearised, nearest_modes
+from rimwave.solvers.modes import nearest_modes
 from rimwave.support.errors import LOG
 from rimwave.support.shipped_files import shipped_cases
 from rimwave.system.problem import Problem
@@ -177,6 +179,20 @@ def modes(name: str, settings: Settings) -> Settings:
     between = time.perf_counter()
     direct_slepc.roots(problem.system, 20)
     return {"ours": between - started, "script": time.perf_counter() - between}
+
+
+def room_modes(settings: Settings) -> Settings:
+    """Seconds for ten modes, from the case on, with rigid walls and with an absorption table."""
+    room = {"mesh": {"shape": "box", "lengths": [5, 4, 3]}, "time": {"end": 1, "step": 1}}
+    room["bulk"] = {"mass": "1.2/343^2", "stiffness": 1.2}
+    table = {"125": 0.15, "250": 0.25, "500": 0.4, "1000": 0.5, "2000": 0.55}
+    walls = {"rigid": [], "absorbing": [{"type": "impedance", "absorption": table}]}
+    seconds: dict[str, list[float]] = {name: [] for name in walls}
+    for name in [*walls] * 4:  # the first turn compiles
+        started = time.perf_counter()
+        rimwave.modes(Case.from_dict(room | {"boundary": walls[name]}, settings), 10)
+        seconds[name].append(time.perf_counter() - started)
+    return {name: statistics.median(x[1:]) for name, x in seconds.items()}
 
 
 def work_and_precision(name: str, runs: list[Settings]) -> list[Settings]:

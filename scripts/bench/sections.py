@@ -131,6 +131,10 @@ def modes() -> Iterator[Row]:
     remark = f"{seconds['ours']:.1f} s against {seconds['script']:.1f} s"
     what = "20 modes of the damped disc, over a direct SLEPc script"
     yield Row(what, seconds["ours"] / seconds["script"], "≤ 1.5", remark)
+    seconds = measure("room_modes", {"mesh.size": 0.42})
+    remark = f"7,000 nodes: {seconds['absorbing']:.1f} s against {seconds['rigid']:.1f} s"
+    what = "ten modes of a room with an absorption table, over rigid walls"
+    yield Row(what, seconds["absorbing"] / seconds["rigid"], "≤ 5", remark)
 
 
 def tolerance() -> Iterator[Row]:

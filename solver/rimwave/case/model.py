@@ -68,6 +68,12 @@ class Case(Table):
                 )
         return self
 
+    @model_validator(mode="after")
+    def _probes_have_columns_of_their_own(self) -> Self:
+        if len({" ".join(f"{name}.".splitlines()) for name in self.probes}) < len(self.probes):
+            raise InputError("probes: two names differ only in a line break. Rename one.")
+        return self
+
     @property
     def name(self) -> str:
         """That of its file, which names its results."""

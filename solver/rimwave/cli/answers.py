@@ -34,7 +34,7 @@ def modes(
         with claimed(
             WORLD, output, case.name, "modes", overwrite=overwrite, resume=False
         ) as folder:
-            display.show_table(find_modes(case, count, near, time, folder, say, WORLD).rows, 8)
+            display.show_table(find_modes(case, count, near, time, folder, say, WORLD).rows, 6)
         say(f"results in {folder.path}")
 
 

@@ -145,6 +145,10 @@ def show_survey(survey: "Survey") -> None:
         )
 
 
-def show_frequencies(by_material: dict[str, float]) -> None:
-    for key, frequency in by_material.items():
-        say(f"highest frequency in {key}: {frequency:.3g} (for a wave that lasts ten periods)")
+def show_frequencies(by_material: dict[str, tuple[float, float]]) -> None:
+    for key, (frequency, speed) in by_material.items():
+        in_air = f", or {343 * frequency:.3g} Hz in air" * (abs(speed - 1) < 0.05)
+        say(
+            f"highest frequency in {key}: {frequency:.3g} at its wave speed of about {speed:.2g}"
+            f"{in_air} (for a wave that lasts ten periods)"
+        )

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rimwave.case.model import Case
-from rimwave.checks.dispersion import Cells, highest_frequency
+from rimwave.checks.dispersion import Cells, census_of, highest_frequency
 from rimwave.fem.space import Space, space_for
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
@@ -73,14 +73,15 @@ def survey(space: Space) -> Survey:
     )
 
 
-def highest_frequencies(space: Space, case: Case) -> dict[str, float]:
-    """For each material, that which the mesh carries for ten periods without a warning."""
+def highest_frequencies(space: Space, case: Case) -> dict[str, tuple[float, float]]:
+    """For each material, that which the mesh carries for ten periods, and its mean wave speed."""
     found = {}
     for material in place_materials(case, space):
         with np.errstate(all="ignore"):
-            census = np.vstack(space.comm.allgather(Cells.of(material).census(None, 0)))
+            census = census_of(space.comm, [Cells.of(material)])
         if len(census):
-            found[material.key] = highest_frequency(census, space.order, case.mesh.lumped)
+            speed = float(np.average(census[:, 2] / census[:, 0], weights=census[:, 1]))
+            found[material.key] = highest_frequency(census, space.order, case.mesh.lumped), speed
     return found
 
 

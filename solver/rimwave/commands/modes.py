@@ -7,19 +7,22 @@ from pathlib import Path
 from typing import Any
 
 from rimwave.case.model import Case
+from rimwave.checks.modes import mesh_errors
 from rimwave.commands import draw
 from rimwave.mesh.build import build_domain
 from rimwave.output.fields import Fields
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.shared_file import ordering_for
 from rimwave.output.tables import csv_text
-from rimwave.solvers.modes import Linearised, Mode, nearest_modes, normalised
+from rimwave.solvers.linearised import Linearised
+from rimwave.solvers.modes import Mode, nearest_modes, normalised
 from rimwave.support.arrays import Floats
-from rimwave.support.errors import InputError
+from rimwave.support.errors import InputError, collecting_warnings
 from rimwave.support.parallel import WORLD, Comm, on_root, warn
 from rimwave.system.problem import Problem
 
-_DOUBTFUL = 1e-5
+_DOUBTFUL, _UNRESOLVED = 1e-5, 0.02  # a residual, and an error by the mesh
+_OTHER_STRENGTH = 1.3  # of a second layer, under which a resonance stays where it is
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,6 @@ def find_modes(
 ) -> Modes:
     if not (0 <= near < 1e150 and math.isfinite(time)):
         raise InputError("--near and --time must be finite, and --near not negative. Change them.")
-    if case.pml and not near:
-        raise InputError("pml: a layer has countless modes of its own near 0. Give --near OMEGA.")
     problem = Problem(case, build_domain(case, comm))
     system, own = problem.system, slice(problem.space.owned)
     if system.damping_blocks:
@@ -68,14 +69,23 @@ def find_modes(
     if system.load_depends_on_solution:
         report(f"sources linearised about the initial state, at t = {time:g}")
     linearised = Linearised(system, time, *problem.initial_values())
-    found = nearest_modes(linearised, count, near, report)
+    other_layer = None
+    if case.pml:
+        with collecting_warnings(is_shown=False):
+            other = Problem(case, problem.space.domain, _OTHER_STRENGTH)
+        other_layer = Linearised(other.system, time, *other.initial_values())
+    found = nearest_modes(linearised, count, near, report, other_layer)
     found = [mode._replace(shape=normalised(system, mode.shape)) for mode in found]
     if (worst := max(mode.residual for mode in found)) > _DOUBTFUL:
         warn(comm, f"A mode has the residual {worst:.1g}. Ask again with --near at its omega.")
-    rows = [
-        {"omega": x.imag, "frequency": x.imag / math.tau, "decay": 0.0 - x.real, "residual": left}
-        for x, _, left in found
-    ]
+    errors = mesh_errors(problem, found, time)
+    if coarse := [str(row) for row, error in enumerate(errors, 1) if error > _UNRESOLVED]:
+        warn(
+            comm,
+            f"The mesh does not resolve row{'s' * (len(coarse) > 1)} {', '.join(coarse)}: see "
+            "mesh_error. Such a root moves when the mesh is refined, and may be spurious.",
+        )
+    rows = [_row(*pair) for pair in zip(found, errors, strict=True)]
     if folder:
         _write(folder, problem, found, rows)
     names = [field.name for field in problem.named_fields]
@@ -84,11 +94,17 @@ def find_modes(
             n: (problem.nodal(x.real.copy(), n) + 1j * problem.nodal(x.imag.copy(), n))[own]
             for n in names
         }
-        for _, x, _ in found
+        for _, x, *_ in found
     ]
     return Modes(
         rows, problem.space.whole.coordinates[own], shapes, folder.path if folder else None
     )
+
+
+def _row(mode: Mode, mesh_error: float) -> dict[str, float]:
+    omega, decay = mode.root.imag, 0.0 - mode.root.real
+    root = {"omega": omega, "frequency": omega / math.tau, "decay": decay}
+    return root | {"residual": mode.residual, "share": mode.share, "mesh_error": mesh_error}
 
 
 def _write(folder: Folder, problem: Problem, found: list[Mode], rows: list[Any]) -> None:
@@ -96,6 +112,6 @@ def _write(folder: Folder, problem: Problem, found: list[Mode], rows: list[Any])
     on_root(comm, lambda: folder.start_afresh("modes"))
     on_root(comm, lambda: folder.write("modes.csv", csv_text(rows)))
     fields = Fields(problem, ordering_for(problem, folder), folder, -1.0)
-    for number, (root, shape, _) in enumerate(found, 1):
+    for number, (root, shape, *_) in enumerate(found, 1):
         fields.write(number, shape.real.copy(), (root * shape).real.copy())
     draw(comm, folder)

@@ -166,6 +166,7 @@ def _summary(
         "probes": simulation.probes,
         "walls": engine_of(simulation).problem.places.wall_reports,
         "scheme": scheme.__name__ if scheme else simulation.case.time.scheme,
+        "order": simulation.scheme.order_at(simulation.step_size),
         "solver": {
             "method": solver.method,
             "solves": solver.solves,

@@ -13,11 +13,15 @@ from rimwave.support.arrays import Floats
 _LOOKS_LIKE_A_FORMULA = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
+def one_line(text: str) -> str:
+    return " ".join(text.splitlines())
+
+
 def csv_line(cells: Iterable[Any]) -> str:
     """One line, on which a spreadsheet finds text where there was text."""
     line = io.StringIO()
     csv.writer(line, lineterminator="\n").writerow(
-        ("'" * cell.startswith(_LOOKS_LIKE_A_FORMULA) + " ".join(cell.splitlines()))
+        ("'" * cell.startswith(_LOOKS_LIKE_A_FORMULA) + one_line(cell))
         if isinstance(cell, str)
         else cell
         for cell in cells

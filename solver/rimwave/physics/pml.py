@@ -29,6 +29,7 @@ class Survey(NamedTuple):
     high: Floats
     speed: float  # the highest in the layer
     spacing: float  # the mean distance of nodes there
+    strength: float = 1.0  # over the usual one
 
     @property
     def slack(self) -> float:
@@ -40,7 +41,8 @@ class Survey(NamedTuple):
         The more nodes lie across the layer, the larger A can be before the mesh itself reflects.
         docs/methods.md has the echo at other strengths than this one.
         """
-        return 1.5 * min(3 + 0.6 * thickness / self.spacing, 20) * self.speed / thickness
+        exponent = self.strength * min(3 + 0.6 * thickness / self.spacing, 20)
+        return 1.5 * exponent * self.speed / thickness
 
 
 class Profile(NamedTuple):

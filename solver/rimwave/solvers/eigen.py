@@ -9,10 +9,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from rimwave.support.arrays import Floats
-from rimwave.support.errors import ComputationError, InputError
+from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm, total
 
 _TOLERANCE, _ROUGH, _MOST_RESTARTS = 1e-9, 0.01, 40
+
+
+class DenseModesError(Exception):
+    """The largest eigenvalues are too close together to converge."""
 
 
 def require_slepc() -> None:
@@ -73,10 +77,7 @@ class Subspace:
             solver.setInitialSpace(start)
             solver.solve()
             if not solver.getConverged():
-                raise ComputationError(
-                    "the modes lie too densely here to be told apart, as those of a wall's own "
-                    "oscillators do. Ask for fewer, or move --near away from them."
-                )
+                raise DenseModesError
             yield solver
         finally:
             for made in (solver, start, shell):

@@ -1,72 +1,35 @@
 """The roots of (λ² M + λ B + K) x = 0 that are nearest to iω, by shift and invert."""
 
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from rimwave.algebra.complex_operator import ComplexOperator
-from rimwave.solvers.eigen import Subspace, require_slepc
+from rimwave.solvers.eigen import DenseModesError, Subspace, require_slepc
 from rimwave.solvers.factor import factorised
+from rimwave.solvers.linearised import Linearised, ShiftInvert
+from rimwave.solvers.resonances import LEAST_SHARE, waves_near
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError
-from rimwave.support.parallel import largest, total
+from rimwave.support.parallel import warn
 from rimwave.system.system import System
 
 _MOST_SEARCHES = 40
-_SLOWEST = 0.01  # of the pace: the lowest mode of a duct 10,000 times as long as it is wide
-_AT_REST = 1e-4  # of the lowest frequency; a double root at 0 splits by the root of the rounding
+_CLUSTER = 1e-4  # roots that are closer share their eigenvectors in any mix
+_WAVES_ONLY = (
+    "this problem has countless modes of its own near its walls, memory or layer. Those that decay "
+    f"faster than they oscillate, or have a share below {LEAST_SHARE:g} in the waves, are left out"
+)
 
 
 class Mode(NamedTuple):
     root: complex  # −decay + i omega
     shape: Any  # complex, at this rank's own unknowns
     residual: float
-
-
-class Linearised:
-    """A system at one time, with its sources replaced by their slopes at one state."""
-
-    def __init__(self, system: System, t: float, u: Floats, v: Floats) -> None:
-        self.comm, self.fixed, self.M = system.comm, system.fixed, system.mass
-        self.B, self.K = system.damping(t), system.stiffness - system.load_jacobian(t, u)
-        if system.nonlinear_dampings:
-            self.K -= system.nonlinear_damping_jacobian(t, u, v, 1, 0)
-            self.B -= system.nonlinear_damping_jacobian(t, u, v, 0, 1)
-        if not np.isfinite(list(self.B.terms.values())).all():
-            raise InputError(f"the damping is not finite at t = {t:g}. Give a later --time.")
-        # An auxiliary field has a root at each node. Except in a layer, those roots are real.
-        is_auxiliary = system.physical(np.ones(len(u))) == 0
-        self.is_crowded = not system.has_layer and bool(
-            self.comm.allreduce(int(is_auxiliary.sum()))
-        )
-        self.is_free = np.ones(len(u), dtype=bool)
-        self.is_free[self.fixed] = False
-        self.weights = np.sqrt(self.M.diagonal())  # they make fields of any unit comparable
-        stiffness = np.abs(system.stiffness.diagonal() - system.loss_stiffness.diagonal())
-        # An unknown with no spring acts by its velocity alone. Its rest is no mode.
-        self.acts = self.is_free & (stiffness > 0)
-        own = slice(system.layout.extra_size, None)
-        k, m, count, self.free_count = total(
-            self.comm,
-            [stiffness[own].sum(), (self.weights[own] ** 2).sum(), len(u[own]), self.is_free.sum()],
-        )
-        self.pace = float((k / m) ** 0.5 / count ** (1 / system.cells.dimension))  # about ω₁
-        peak = (stiffness / self.weights**2)[own].max(initial=0)
-        self.top_frequency = largest(self.comm, 2 * peak**0.5)  # about that of the mesh
-
-    def dot(self, left: Any, right: Any) -> Any:
-        return self.comm.allreduce(left.conj() @ right.T)
-
-    def pencil(self, m: complex, b: complex, k: complex) -> ComplexOperator:
-        return ComplexOperator.of((m, self.M), (b, self.B), (k, self.K))
-
-    def residual(self, root: complex, x: Any) -> float:
-        left = self.pencil(root**2, root, 1) @ x * self.is_free / self.weights
-        size = self.dot(self.weights * x, self.weights * x)
-        return float(abs(self.dot(left, left) / size) ** 0.5 / (abs(root) + self.pace) ** 2)
+    share: float  # of its energy, in the waves
+    sensitivity: float  # of the root to an error in the equations; 1 without damping
 
 
 class _Undamped:
@@ -103,18 +66,12 @@ class _Damped:
 
     def __init__(self, system: Linearised, near: float) -> None:
         self._system, self._near, self._scale = system, near, max(near, 2 * system.pace)
-        pace = min(near, system.pace) if system.is_crowded else system.pace
-        self._gap = gap = 0.05 * pace  # to the right of all roots that do not grow
-        self._shift = complex(gap, near) if near else gap
-        self.factor = factorised(system.pencil(self._shift**2, self._shift, 1), system.fixed)
+        self._gap = gap = 0.05 * system.pace  # to the right of all roots that do not grow
+        shift = complex(gap, near) if near else gap
+        self.factor = ShiftInvert(system, shift, self._scale, system.acts)
 
     def apply(self, z: Floats) -> Any:
-        system, shift, scale = self._system, self._shift, self._scale
-        x, y = z.reshape(2, -1) * [system.acts, system.is_free] / system.weights
-        rhs = system.pencil(1, 0, 0) @ (scale * y + shift * x) + system.B @ x
-        p = -self.factor.solve(rhs * system.is_free)
-        result = (np.array([p * system.acts, (x + shift * p) / scale]) * system.weights).ravel()
-        return result.imag if self._near else result
+        return self.factor(z).imag if self._near else self.factor(z)
 
     def least_modulus(self, distance: float) -> float:
         reach, near = distance + self._gap, self._near
@@ -131,7 +88,7 @@ class _Damped:
         )
 
         def shape(j: int) -> Any:
-            moves = abs(roots[j]) > _AT_REST * system.pace
+            moves = abs(roots[j]) > 1e-4 * system.pace
             by_velocity = vectors[:, j] @ y * (scale / roots[j] if moves else 0)
             return np.where(system.acts, vectors[:, j] @ x, by_velocity) + 0j
 
@@ -139,23 +96,66 @@ class _Damped:
 
 
 def nearest_modes(
-    system: Linearised, count: int, near: float, report: Callable[[str], object]
+    system: Linearised,
+    count: int,
+    near: float,
+    report: Callable[[str], object],
+    other_layer: Linearised | None = None,
 ) -> list[Mode]:
     """One of each conjugate pair, sorted by frequency."""
-    require_slepc()
     if not 0 < count <= system.free_count / 4:
         raise InputError(
             f"--count must be from 1 to {int(system.free_count / 4)} on this mesh. Ask for fewer "
             "modes, or refine it."
         )
-    search = _oscillating if system.is_crowded else _all_near
-    found = sorted(search(system, count, near, report), key=lambda x: (x[0].imag, -x[0].real))
-    return [Mode(root, shape, system.residual(root, shape)) for root, shape in found]
+    found, sensitivities = [], [1.0] * count
+    if not system.comm.allreduce(int((~system.system.holds_waves).sum())):
+        require_slepc()
+        with suppress(DenseModesError):  # as those of a viscosity are, which only decay
+            found = _all_near(system, count, near, report)
+            sensitivities = _sensitivities(system, found)
+    if not found:
+        report(_WAVES_ONLY)
+        found, doubt = waves_near([system, *filter(None, [other_layer])], count, near, report)
+        if not found:
+            raise ComputationError(f"no mode was found: {_WAVES_ONLY}. Try another --near.")
+        if doubt:
+            warn(system.comm, doubt)
+    modes = [
+        Mode(root, shape, system.residual(root, shape), system.share(root, shape), sensitivity)
+        for (root, shape), sensitivity in zip(found[:count], sensitivities, strict=False)
+    ]
+    return sorted(modes, key=lambda mode: (mode.root.imag, -mode.root.real))
+
+
+def _sensitivities(system: Linearised, found: list[tuple[complex, Any]]) -> list[float]:
+    """Condition numbers. With the sign of a wall's rows changed, the pencil is symmetric, so each
+    shape is its own left eigenvector. A drift breaks that, and such roots count as well posed."""
+    layout, B = system.system.layout, system.B
+    signs = 2.0 * layout.belonging_to([layout.u.name]) - 1
+    a, b = np.random.default_rng(system.comm.rank).uniform(size=(2, len(signs)))
+    one_way, other = (system.dot(signs * x, B @ y) for x, y in ((a, b), (b, a)))
+    if not B.terms or abs(one_way - other) > 1e-9 * abs(one_way):
+        return [1.0] * len(found)
+
+    def sensitivity(root: complex) -> float:
+        shapes = np.array([x for other, x in found if abs(other - root) <= _CLUSTER * abs(root)])
+        slopes, energies = (
+            np.array([pencil @ x for x in shapes])
+            for pencil in (system.pencil(2 * root, 1, 0), system.pencil(abs(root) ** 2, 0, 1))
+        )
+        sizes, axes = linalg.eigh(system.dot(shapes, energies))
+        units = axes / np.sqrt(np.abs(sizes))  # combinations of the shapes, of energy 1
+        form = units.T @ system.dot(signs * shapes.conj(), slopes) @ units
+        return float(1 / (abs(root) * linalg.svdvals(form)[-1] + 1e-300))
+
+    return [sensitivity(root) if root else 1.0 for root, _ in found]
 
 
 def _all_near(
     system: Linearised, count: int, near: float, report: Callable[[str], object]
 ) -> list[tuple[complex, Any]]:
+    """The nearest first. All copies of the last are among them."""
     report("factoring")
     is_undamped = not system.B.terms and system.K.is_symmetric
     form = _Undamped(system, near) if is_undamped else _Damped(system, near)
@@ -165,8 +165,8 @@ def _all_near(
         for _ in range(_MOST_SEARCHES):
             newest = subspace.extend(wanted)
             roots, shape = form.roots(subspace.basis)
-            found = _distinct(system, system.comm.bcast(roots), shape)
-            found = sorted(found, key=lambda x: abs(x[0] - 1j * near))[:count]
+            every = _distinct(system, system.comm.bcast(roots), shape)
+            found = sorted(every, key=lambda x: abs(x[0] - 1j * near))[:count]
             report(f"{len(found)} of {count} modes found; looking for any that were missed")
             reach = max((abs(root - 1j * near) for root, _ in found), default=0.0)
             bound = form.least_modulus(reach) * (1 + 1e-6)
@@ -177,54 +177,19 @@ def _all_near(
             wanted = form.width * max(1, count - len(found))
         else:
             raise ComputationError("more modes keep turning up. Ask for fewer, or give --near.")
-    return [(root, shape(j)) for root, j in found]
-
-
-def _oscillating(
-    system: Linearised, count: int, near: float, report: Callable[[str], object]
-) -> list[tuple[complex, Any]]:
-    """Octave by octave, so that no search meets the countless roots that only decay.
-
-    With the shift i c, a root λ has the eigenvalue c/(λ² + c²). That is below 1/c for a real root,
-    and above 1.15/c for one with 0.55 c < omega ≤ 1.1 c that decays at less than omega/3.
-    """
-    found: list[tuple[complex, Any]] = []
-
-    def reach(*more: complex) -> float:
-        distances = sorted(abs(root - 1j * near) for root in (*(x for x, _ in found), *more))
-        return distances[count - 1] if len(distances) >= count else np.inf
-
-    first = near or system.pace
-    centres = [x for x in first * 2.0 ** np.arange(-40, 40) if x > _SLOWEST * system.pace]
-    for gap, centre in sorted((max(0.55 * c - near, near - 1.1 * c, 0), c) for c in centres):
-        if gap > reach() or 0.55 * centre > system.top_frequency:
-            break
-        report(
-            f"{min(len(found), count)} of {count} modes found; looking near omega = {centre:.3g}"
-        )
-        form, new = _Damped(system, centre), list[tuple[complex, int]]()
-        subspace = Subspace(system.comm, form.width * len(system.weights), form.apply)
-        with closing(form.factor):
-            while subspace.largest_left() > max(
-                1.15 / centre, form.least_modulus(reach(*(x for x, _ in new)) + abs(centre - near))
-            ):
-                subspace.extend(max(form.width, len(subspace.basis) // 2))  # more would be real
-                roots, shape = form.roots(subspace.basis)
-                new = _distinct(system, system.comm.bcast(roots), shape)
-                new = [(x, j) for x, j in new if 0.55 < x.imag / centre <= 1.1]
-        found += [(root, shape(j)) for root, j in new]
-    if not found:
-        raise ComputationError(
-            "no mode oscillates: each decays within a period. Lower the damping."
-        )
-    return sorted(found, key=lambda x: abs(x[0] - 1j * near))[:count]
+    copies = [
+        x for x in every if x not in found and abs(x[0] - found[-1][0]) < _CLUSTER * abs(x[0])
+    ]
+    return [(root, shape(j)) for root, j in found + copies]
 
 
 def _distinct(
     system: Linearised, roots: Any, shape: Callable[[int], Any]
 ) -> list[tuple[complex, int]]:
     """Each root with its place. Rest and steady drift have one shape, and count as one mode."""
-    is_at_rest = abs(roots) < _AT_REST * system.pace
+    is_at_rest = np.array(
+        [abs(x) < system.pace and system.is_at_rest(x, shape(j)) for j, x in enumerate(roots)]
+    )
     is_upper = np.isfinite(roots) & ~is_at_rest & (roots.imag >= -1e-9 * abs(roots))
     found = [
         (complex(roots[j].real, abs(roots[j].imag)), j) for j in np.flatnonzero(is_upper).tolist()
@@ -251,6 +216,6 @@ def state_of_mode(system: System, near: float, u: Floats, v: Floats) -> tuple[Fl
     """u and v of the mode whose angular frequency is nearest, linearised about a state."""
     linearised = Linearised(system, 0.0, u, v)
     modes = nearest_modes(linearised, min(6, int(linearised.free_count / 4)), near, str)
-    root, shape, _ = min(modes, key=lambda mode: abs(mode.root.imag - near))
+    root, shape, *_ = min(modes, key=lambda mode: abs(mode.root.imag - near))
     shape = normalised(system, shape)
     return shape.real.copy(), (root * shape).real.copy()

@@ -4,6 +4,7 @@ import numpy as np
 
 from rimwave.algebra.layout import Layout
 from rimwave.fem.space import Space
+from rimwave.mesh.plain import bounding_box
 from rimwave.support.arrays import Floats
 
 
@@ -12,6 +13,15 @@ class CellTable:
         self.layout, self._nodes = layout, space.whole.cell_unknowns
         self.width: int = self._nodes.shape[1]  # nodes in a cell
         self.dimension: int = space.domain.dimension
+        self._domain, self._whole = space.domain, space.whole
+
+    def along_longest_side(self) -> Floats:
+        """A vector whose u rises from −1 to 1 along the longest side of the mesh's box."""
+        low, high = bounding_box(self.layout.comm, self._domain.nodes)
+        axis = int((high - low).argmax())
+        local = np.zeros(self.layout.local_size)
+        local[self.layout.u.places] = self._whole.coordinates[:, axis] - (low + high)[axis] / 2
+        return 2 * local[self.layout.owned] / (high - low)[axis]
 
     def peaks(self, vector: Floats) -> Floats:
         """The largest of a vector's u in each of this rank's cells."""

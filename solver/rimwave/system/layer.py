@@ -21,7 +21,7 @@ _FEWEST_NODES = 6
 
 
 class Layer:
-    def __init__(self, settings: Pml, case: Case, places: Places) -> None:
+    def __init__(self, settings: Pml, case: Case, places: Places, strength: float) -> None:
         self._settings, self._case, self._places = settings, case, places
         self._comm, domain = places.space.comm, places.space.domain
         for point in settings.inside or ([settings.centre] if settings.centre else []):
@@ -36,7 +36,7 @@ class Layer:
                 "pml: the mesh must have cells both inside and beyond it. Change its size; "
                 "'rimwave mesh' shows the extent."
             )
-        self._survey = Survey(*self._survey[:2], *self._speed_and_spacing())
+        self._survey = Survey(*self._survey[:2], *self._speed_and_spacing(), strength)
         self._profile = settings.profile(self._survey)
         self.speed, self.thickness = self._survey.speed, self._profile.thickness
 

@@ -30,7 +30,7 @@ from rimwave.physics.terms import (
     Term,
     U,
 )
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Mask
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import together
 from rimwave.system.cells import CellTable
@@ -46,11 +46,11 @@ from rimwave.system.system import System
 
 
 class Problem:
-    def __init__(self, case: Case, domain: Domain) -> None:
+    def __init__(self, case: Case, domain: Domain, layer_strength: float = 1.0) -> None:
         self.case = case
         self.space = space_for(case.mesh, domain)
         self.places = places = Places(case, self.space)
-        self.layer = Layer(case.pml, case, places) if case.pml else None
+        self.layer = Layer(case.pml, case, places, layer_strength) if case.pml else None
         self.is_manufactured = bool(case.exact and case.exact.manufacture)
         terms = self._terms_of_parts()
         self._dynamic_walls = [x for x in terms if isinstance(x, DynamicWall)]
@@ -95,9 +95,15 @@ class Problem:
             Loads(terms, self.places, self.layout, maker),
             CellTable(self.space, self.layout),
             self.auxiliary_fields,
+            self._holds_waves(),
             partial(is_passive, bilinear, self.places, end),
             end,
         )
+
+    def _holds_waves(self) -> Mask:
+        nodes = self.space.whole.coordinates
+        inside = ~self.layer.holds(nodes) if self.layer else np.ones(len(nodes), dtype=bool)
+        return self.vector(**{field.name: 1.0 * inside for field in self.named_fields}) > 0
 
     def derivative(self, parameter: str) -> System:
         """The derivatives of M, B, K and F with respect to a number in [parameters]."""

@@ -12,7 +12,7 @@ from rimwave.algebra.operator import Operator, total_of
 from rimwave.algebra.vectors import add_multiple
 from rimwave.fem.data import Datum
 from rimwave.formula.parser import VELOCITIES
-from rimwave.support.arrays import Floats, Indices
+from rimwave.support.arrays import Floats, Indices, Mask
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import together, total
 from rimwave.system.cells import CellTable
@@ -37,10 +37,13 @@ class System:
         loads: Loads,
         cells: CellTable,
         auxiliary: list[str],
+        holds_waves: Mask,
         is_passive: Callable[..., bool],
         end: float,
     ) -> None:
-        """The `auxiliary` fields have no kinetic energy."""
+        """The `auxiliary` fields have no kinetic energy. The waves are in the named fields, outside
+        of any layer."""
+        self.holds_waves = holds_waves
         self.layout, self.comm = cells.layout, cells.layout.comm
         self.end, self.cells, self.is_passive = end, cells, is_passive
         self._is_physical = 1.0 - self.layout.belonging_to(auxiliary) if auxiliary else None

@@ -23,7 +23,8 @@ _HEADROOM = 8  # dB between the end of a range and the last tenth of the respons
 def figures(response: Floats, centre: float) -> dict[str, float | None]:
     """None for a figure whose decay is not in the response. Empty if the filter hides it."""
     edges = centre * _OCTAVE ** np.array([-0.5, 0.5])
-    squares = signal.sosfilt(signal.butter(14, edges, "band", fs=RATE, output="sos"), response) ** 2
+    band = signal.butter(14, edges, "band", fs=RATE, output="sos")
+    squares = signal.sosfilt(band, response) ** 2
     found: dict[str, float | None] = dict.fromkeys([*_RANGES, "C50"])
     if not squares.any():
         return found
@@ -36,6 +37,17 @@ def figures(response: Floats, centre: float) -> dict[str, float | None]:
         if deepest < bottom and len(fitted) > 1:
             found[name] = float(-60 / np.polyfit(fitted / RATE, levels[fitted], 1)[0])
     if early < len(levels) and deepest < levels[early] - 10:
-        found["C50"] = float(10 * np.log10(remaining[0] / remaining[early] - 1))
+        found["C50"] = _clarity(response, band, early)
     time = found["T20"] or found["EDT"]
     return {} if time and time * centre < _FEWEST_PERIODS else found
+
+
+def _clarity(response: Floats, band: Floats, early: int) -> float:
+    """The response is split before it is filtered, so that the filter's delay is not late sound."""
+    # The direct sound is the first strong peak. What comes before is the ringing of the high cut.
+    sizes = np.abs(response)
+    is_strong_peak = (sizes > sizes.max() / 3) & (np.diff(sizes, append=0) <= 0)
+    split = is_strong_peak.argmax() + early
+    parts = (np.pad(x, (0, RATE)) for x in np.split(response, [split]))
+    first, rest = (np.square(signal.sosfilt(band, x)).sum() for x in parts)
+    return float(10 * np.log10(first / (rest or 1e-300)))
