@@ -1,5 +1,6 @@
 """A case with all that steps it. `Simulation` puts the public names on this."""
 
+from contextlib import closing
 from functools import partial
 
 import numpy as np
@@ -13,10 +14,12 @@ from rimwave.output.schedule import Schedule
 from rimwave.physics.terms import Field
 from rimwave.schemes import scheme_for
 from rimwave.schemes.scheme import Scheme
+from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.modes import state_of_mode
 from rimwave.solvers.settings import SolverSettings
 from rimwave.stepping.stepper import Stepper
 from rimwave.support.arrays import Floats
+from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm
 from rimwave.system.problem import Problem
 
@@ -30,11 +33,14 @@ class Engine:
         else:
             domain = build_domain(case, comm)
         self.problem: Problem = Problem(case, domain)
+        if case.output.fields_on and domain.dimension == 1:
+            raise InputError("output.fields_on would leave a point of an interval. Use [probes].")
         if case.output.fields_on not in (None, "walls"):
             cells_across(domain, str(case.output.fields_on))  # now, before any result is touched
         self.probes = Probes(self.problem, case.probes)
         system, (u, v) = self.problem.system, initial_state(self.problem)
-        system.check_data(u, 0.0, later=(case.time.end * (np.arange(8) + 0.5) / 8).tolist(), v=v)
+        later = system.start + case.time.duration * (np.arange(8) + 0.5) / 8
+        system.check_data(u, system.start, later.tolist(), v)
 
         self._stops = _stops(case)
         kind = scheme or scheme_for(case.time, system)
@@ -61,6 +67,11 @@ class Engine:
 
 def initial_state(problem: Problem) -> tuple[Floats, Floats]:
     u, v = problem.initial_values()
+    if (impulse := problem.wall_impulse(v)) is not None:  # the projection that keeps the momentum
+        system = problem.system
+        settings = SolverSettings.of(problem.case, system.cells.dimension, 1).for_mass_matrix()
+        with closing(LinearSolver(system, settings)) as solver:
+            v = v + solver.improve(system.mass, impulse, None, 1e-12)
     if near := problem.case.initial.mode_near:
         shape, rate = state_of_mode(problem.system, near, u, v)
         return u + shape, v + rate
@@ -69,8 +80,8 @@ def initial_state(problem: Problem) -> tuple[Floats, Floats]:
 
 def _stops(case: Case) -> list[Schedule]:
     """The times on which a step must end."""
-    output = case.output
-    stops = [Schedule(output.fields_every, output.fields_at)]
+    output, start = case.output, case.time.first
+    stops = [Schedule(start, output.fields_every, output.fields_at)]
     if case.time.tolerance:
-        stops += [Schedule(output.history_every), Schedule(output.checkpoint_every)]
+        stops += [Schedule(start, x) for x in (output.history_every, output.checkpoint_every)]
     return stops

@@ -56,7 +56,7 @@ class Simulation:
         self.system, self.scheme = self._problem.system, self._stepper.scheme
 
     def set_initial(self, **fields: Any) -> None:
-        """Replace u, v, w or w_t at t = 0 by values at `points`, or by a function of x, y and z."""
+        """Replace the first u, v, w or w_t by values at `points`, or by a function of x, y, z."""
         if self.steps:
             raise InputError("set_initial must come before the first step. Make a new Simulation.")
         u, v = vectors = self.state.u.copy(), self.state.v.copy()
@@ -131,6 +131,11 @@ class Simulation:
     def error(self) -> float | None:
         """The paper's E, if the case has an exact solution."""
         return self._problem.error(self.t, self.state.u, self.state.v)
+
+    @property
+    def errors(self) -> dict[str, float] | None:
+        """Its parts, as `bulk_l2` and `wall_h1`."""
+        return self._problem.errors(self.t, self.state.u, self.state.v)
 
     @property
     def probes(self) -> dict[str, dict[str, float]]:

@@ -159,7 +159,8 @@ def failure_on_a_full_disk():
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_a_write_that_fails_on_some_ranks_loses_no_checkpoint(ranks):
     message, is_kept = on_ranks(ranks, failure_on_a_full_disk)
-    assert is_kept and "cannot write out/checkpoint.npz: File too large." in message
+    assert is_kept and message.startswith("cannot write out/checkpoint.npz: ")
+    assert "File too large." in message or "a quota is full" in message  # Open MPI does not say why
 
 
 def resume_as_if_large(name):

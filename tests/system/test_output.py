@@ -80,7 +80,7 @@ def test_history_has_its_columns_and_closes_the_budget():
     history = result.history
     assert list(history) == [
         *("t", "energy", "dissipated", "work", "in.u", "in.v"),
-        *("wall.u", "wall.v", "wall.w", "wall.w_t"),
+        *("wall.u", "wall.v", "wall.w", "wall.w_t", "omega"),
     ]
     assert history["t"] == pytest.approx(np.linspace(0, 1, 21))
     assert history["energy"] == pytest.approx(history["work"] - history["dissipated"], abs=1e-6)
@@ -104,7 +104,7 @@ def test_a_users_names_stay_text():
     run(case, "deep/out")
     with Path("deep/out/history.csv").open() as file:
         header = next(csv.reader(file))
-    assert header[4::2] == ["'=1+1.u", 'a,"b" c.u', *(f"{name}.u" for name in names[2:])]
+    assert header[4:-1:2] == ["'=1+1.u", 'a,"b" c.u', *(f"{name}.u" for name in names[2:])]
     plot("deep/out", format="svg")
     assert ElementTree.parse("deep/out/probes.svg").getroot().tag.endswith("svg")
     rows = sweep(case, {"mesh.file": ["../../x", "/tmp/y"], "initial.u": ["-x"]}, "deep/sweep").rows

@@ -14,9 +14,10 @@ from rimwave.case.data import read_data
 from rimwave.case.settings import apply_settings
 from rimwave.case.spelling import canonical, entry_paths
 from rimwave.case.text import read_tables
+from rimwave.formula.calculus import later_by
 from rimwave.formula.expression import Expression, substitute
 from rimwave.formula.operations import FUNCTIONS
-from rimwave.formula.parser import SOLUTION, VARIABLES
+from rimwave.formula.parser import VARIABLES, VELOCITIES
 from rimwave.formula.sampled import Sampled
 from rimwave.formula.tokens import WORDS
 from rimwave.keys.table import Point, Table, key
@@ -50,7 +51,7 @@ class Case(Table):
     )
     pml: Pml | None = None
     point_source: list[PointSource] = key([], "Sources at points.")
-    initial: tables.Initial = key({}, "The state at t = 0.")
+    initial: tables.Initial = key({}, "The state at the start.")
     exact: tables.Exact | None = None
     time: tables.Time
     probes: dict[str, Point] = key({}, "Named points at which to record the solution.")
@@ -62,7 +63,7 @@ class Case(Table):
     @model_validator(mode="after")
     def _output_is_bounded(self) -> Self:
         for name, most in {"fields": 1e5, "history": 1e9, "checkpoint": 1e9}.items():
-            if self.time.end > most * (getattr(self.output, f"{name}_every") or self.time.end):
+            if self.time.duration > most * (getattr(self.output, f"{name}_every") or np.inf):
                 raise InputError(
                     f"output.{name}_every comes round over {most:,.0f} times. Enlarge it."
                 )
@@ -152,7 +153,7 @@ def _data(written: dict[str, Any], folder: Path) -> dict[str, Sampled]:
     """It is read first, as the formulas need it."""
     found = {}
     for name, entry in _DataOnly.model_validate({"data": written.get("data", {})}).data.items():
-        taken = {*VARIABLES, *FUNCTIONS, *SOLUTION, *WORDS, *written.get("parameters", {})}
+        taken = {*VARIABLES, *FUNCTIONS, *VELOCITIES, *WORDS, *written.get("parameters", {})}
         if name in taken or name.lower() in FUNCTIONS or not name.isidentifier():
             raise InputError(f"data.{name}: this name is taken, or is not one word. Rename it.")
         found[name] = read_data(f"data.{name}", _find(folder.absolute(), entry.file), entry)
@@ -174,6 +175,11 @@ def bound(case: Case, formula: Expression) -> Expression:
     """With the values of the case's parameters in place of their symbols."""
     bindings = case._origin.bindings
     return substitute(formula, bindings) if formula.variables & bindings.keys() else formula
+
+
+def since_start(case: Case, formula: Expression) -> Expression:
+    """With t as the time that has passed in the run."""
+    return later_by(formula, case.time.first)
 
 
 def path_to(case: Case, name: str) -> Path:

@@ -23,6 +23,7 @@ SCHEMES = {  # each has a file of this name in schemes/; true if it finds a step
     "crank-nicolson": False,
     "rk4": True,
     "gauss": False,
+    "generalized-alpha": False,
     "leapfrog": True,
     "leapfrog4": True,
 }
@@ -33,6 +34,7 @@ else:
 
 REPEATED = ("bulk", "boundary", "point_source")  # the tables of which there may be several
 SHAPE_KEYS = {
+    "interval": ("lengths", "origin"),
     "disc": ("radius", "divisions"),
     "annulus": ("radius", "inner_radius"),
     "ball": ("radius", "divisions"),
@@ -45,7 +47,7 @@ DIMENSION_KEYS = {key for keys in SHAPE_KEYS.values() for key in keys}
 class Mesh(Table):
     """The domain and its cells: a built-in shape, or a file."""
 
-    shape: Literal["disc", "annulus", "ball", "rectangle", "box"] | None = key(
+    shape: Literal["interval", "disc", "annulus", "ball", "rectangle", "box"] | None = key(
         None, "A built-in shape."
     )
     file: str | None = key(None, "A mesh, a Gmsh script or a CAD file, relative to the case file.")
@@ -66,11 +68,16 @@ class Mesh(Table):
     parallel: bool | None = key(
         None, "Whether the ranks refine what Gmsh has meshed. Default: above two million nodes."
     )
+    symmetry: Literal["axial", "spherical"] | None = key(
+        None, "Make x the distance from an axis, or on an interval from a centre."
+    )
     lumped: bool = key(False, "Make the mass diagonal, by quadrature at the nodes.")
     radius: Positive | None = key(None, "Of a disc, annulus or ball. Default: 1.")
     inner_radius: Positive | None = key(None, "Of an annulus. Default: half the radius.")
-    lengths: list[Positive] | None = key(None, "The sides of a rectangle or box. Default: 1.")
-    origin: Point | None = key(None, "The lowest corner of a rectangle or box. Default: 0.")
+    lengths: list[Positive] | None = key(
+        None, "The sides of an interval, rectangle or box. Default: 1."
+    )
+    origin: Point | None = key(None, "Their lowest corner. Default: 0.")
     divisions: Whole | None = key(
         None, "Cells along a patch of the quadrilateral disc or hexahedral ball.", ge=1, le=10**6
     )
@@ -102,12 +109,13 @@ class Data(Table):
 
 
 class Initial(Table):
-    """The state at t = 0. What is left out comes from [exact], or is 0."""
+    """The state at the start. What is left out comes from [exact], or is 0."""
 
     u: OfSpace | None = key(None, "Displacement.")
     v: OfSpace | None = key(None, "Velocity u_t.")
     w: OfSpace | None = key(None, "Displacement of the acoustic walls.")
     w_t: OfSpace | None = key(None, "Velocity of the acoustic walls.")
+    wall_v: OfSpace | None = key(None, "Velocity of the kinetic walls, where it is not the bulk's.")
     mode_near: Positive | None = key(
         None, "Add the mode nearest to this angular frequency, with 1 as its largest u."
     )
@@ -124,9 +132,10 @@ class Exact(Table):
 
 
 class Time(Table):
-    """The interval from 0 to `end`, and how to cross it."""
+    """The interval from `start` to `end`, and how to cross it."""
 
-    end: Positive = key(..., "The final time.")
+    start: Number | None = key(None, "The first time, which is that of [initial]. Default: 0.")
+    end: Number = key(..., "The final time.")
     step: Positive | None = key(
         None, "The step τ. The explicit schemes find a stable one without it."
     )
@@ -139,15 +148,31 @@ class Time(Table):
     max_step: Positive | None = key(None, "A ceiling for tolerance and for automatic steps.")
     scheme: SchemeName = key("revised-imex", "The time-stepping method.")
     order: Literal[4, 6] = key(4, "The order of gauss.")
+    spectral_radius: Number | None = key(
+        None,
+        "Of generalized-alpha: what a step leaves of a wave that is far too fast. Default: 0.8.",
+        ge=0,
+        le=1,
+    )
+
+    @property
+    def first(self) -> float:
+        return self.start or 0.0
+
+    @property
+    def duration(self) -> float:
+        return self.end - self.first
 
     @model_validator(mode="after")
     def _one_way_to_step(self) -> Self:
+        if not self.duration > 0:
+            raise ValueError(f"'end' must be greater than {self.first:g}, the start. Enlarge it")
         if self.step and self.tolerance:
             raise ValueError("give either 'step' or 'tolerance', not both")
         if not (self.step or self.tolerance or SCHEMES[self.scheme]):
             raise ValueError(f"{self.scheme} needs a 'step' or a 'tolerance'. Add one")
         for name in ("step", "max_step"):
-            if self.end > 1e9 * (getattr(self, name) or self.end):
+            if max(self.duration, abs(self.first)) > 1e9 * (getattr(self, name) or math.inf):
                 raise ValueError(f"'{name}' would take more than 1e9 steps to 'end'. Enlarge it")
         if self.step and self.max_step and self.step > self.max_step:
             raise ValueError("'step' exceeds 'max_step'. Remove one of them")
@@ -161,7 +186,9 @@ class Time(Table):
 class Output(Table):
     """What a run writes, and how often in simulated time."""
 
-    fields_every: Positive | None = key(None, "Write fields at 0, its multiples, and the end.")
+    fields_every: Positive | None = key(
+        None, "Write fields at the start, so often after it, and at the end."
+    )
     fields_at: list[Number] = key([], "Write fields at these times.")
     history_every: Positive | None = key(
         None, "Time between rows of history.csv. Default: 25 steps, fewer in a short run."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rimwave.checks.cells import warn_of_small_cells
+from rimwave.checks.dirichlet import warn_of_jumps_in_dirichlet_data
 from rimwave.checks.effect import warn_of_idle_data
 from rimwave.checks.keys import warn_of_idle_keys
 from rimwave.checks.probes import warn_of_probes_on_sources
@@ -18,6 +19,7 @@ def warn_of_doubts(problem: Problem, stepper: Stepper) -> None:
     with np.errstate(all="ignore"):
         warn_of_idle_keys(problem.case, stepper.scheme)
         warn_of_idle_data(problem)
+        warn_of_jumps_in_dirichlet_data(problem, stepper.state.u)
         warn_of_probes_on_sources(problem)
         warn_of_coarseness(problem, stepper)
         if jump := jump_in_sources(problem.system, stepper.state, VELOCITIES):

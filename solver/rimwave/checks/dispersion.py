@@ -6,10 +6,12 @@ from typing import Self
 
 import numpy as np
 
+from rimwave.case.model import Case
 from rimwave.fem.data import Datum
 from rimwave.fem.space import Region, as_variables
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import ZERO, Expression, substitute
+from rimwave.formula.matrices import principal_values
 from rimwave.formula.parser import SOLUTION
 from rimwave.physics.bulk import Bulk
 from rimwave.support.arrays import Floats
@@ -54,16 +56,15 @@ class Cells:
     pitches: Floats  # the squared frequency of a uniform motion, from spring and source
 
     @classmethod
-    def of(cls, material: Placed[Bulk]) -> Self:
+    def of(cls, material: Placed[Bulk], t: float) -> Self:
         bulk, (centres, sizes) = material.settings, _centres_and_sizes(material.region)
 
         def values(formula: Expression) -> Floats:
-            return np.nan_to_num(
-                Datum("", formula, as_variables(centres))(t=0.0), posinf=0, neginf=0
-            )
+            return np.nan_to_num(Datum("", formula, as_variables(centres))(t=t), posinf=0, neginf=0)
 
         slope = substitute(derivative(bulk.source.expression, "u"), dict.fromkeys(SOLUTION, ZERO))
-        speeds = np.sqrt(values(bulk.stiffness.expression / bulk.mass.expression))
+        entries = [values(x.expression / bulk.mass.expression) for x in bulk.stiffness_entries]
+        speeds = np.sqrt(np.maximum(principal_values(entries)[:, 0], 0))  # in the slowest direction
         pitches = values((bulk.spring.expression - slope) / bulk.mass.expression)
         return cls(material.key, centres, sizes, np.where(speeds > 0, speeds, np.inf), pitches)
 
@@ -85,8 +86,16 @@ class Cells:
         return np.column_stack([2 ** (bins / _BINS), stays, sizes])
 
 
+def cells_of(case: Case, materials: list[Placed[Bulk]]) -> list[Cells]:
+    """As they are at the start."""
+    with np.errstate(all="ignore"):
+        return [Cells.of(material, case.time.first) for material in materials]
+
+
 def _centres_and_sizes(region: Region) -> tuple[Floats, Floats]:
     cell, corners = region.cell, region.cell_coordinates(vertices_only=True)
+    if not cell.dimension:
+        return corners[:, 0], np.zeros(len(corners))
     edges = np.array([np.linalg.norm(corners[:, a] - corners[:, b], axis=1) for a, b in cell.edges])
     # A simplex has more nodes than a box with edges as long, and so acts as a smaller one.
     sizes = 0.85 ** (cell.dimension - 1) * edges.mean(0) if cell.is_simplex else edges.max(axis=0)

@@ -42,15 +42,15 @@ def warn_of_idle_data(problem: Problem) -> None:
 
 
 def _warn_if_silent(problem: Problem, source: Source | PointLoad, points: Points) -> None:
-    comm, end = problem.space.comm, problem.case.time.end
-    box = {name: (x, x) for name, x in points.items()} | {"t": (np.float64(0), np.float64(end))}
+    comm, start, end = problem.space.comm, problem.system.start, problem.system.end
+    box = {name: (x, x) for name, x in points.items()} | {"t": (np.float64(start), np.float64(end))}
     bounds = enclosures(source.formula, box)[source.formula]
     heard = len(points["x"]) and any(np.any(~(np.abs(x) < 1e-100)) for x in bounds)
     if not comm.allreduce(bool(heard), MPI.LOR) and source.formula is not ZERO:
         warn(
             comm,
-            f"{source.key} has no effect: it is 0 at every node, from t = 0 to {end:g}. Check its "
-            "place and time, and that the mesh is fine enough to see it.",
+            f"{source.key} has no effect: it is 0 at every node, from t = {start:g} to {end:g}. "
+            "Check its place and time, and that the mesh is fine enough to see it.",
         )
 
 
@@ -62,7 +62,7 @@ def _warn_of_initial_data(problem: Problem) -> None:
             continue
         nodal = Datum(given.key, given.expression, points)(t=0.0)
         values = problem.vector(u=nodal)
-        gaps = values[system.fixed] - system.prescribed(0.0, order)
+        gaps = values[system.fixed] - system.prescribed(system.start, order)
         height, gap, jump = (
             largest(comm, np.abs(x).max(initial=0))
             for x in (values, gaps, problem.nodal(values) - nodal)

@@ -34,7 +34,10 @@ def as_they_move(problem: Problem, start: State, waves: Waves) -> list[Waves]:
             for x in shapes
         ]
     shapes = [x for x in shapes if system.dot(x, x)]
-    squares = [system.dot(x, system.stiffness @ x) / system.dot(x, system.mass @ x) for x in shapes]
+    squares = [
+        system.dot(x, system.stiffness_at(system.start) @ x) / system.dot(x, system.mass @ x)
+        for x in shapes
+    ]
     frequency = math.sqrt(max([0, *squares]))  # Rayleigh's quotient, with all masses
     if not 0 < frequency < _FAR_SLOWER * usual:
         return [waves]
@@ -50,7 +53,7 @@ def _share_above(problem: Problem, shape: Floats, frequency: float) -> float:
     system = problem.system
     settings = SolverSettings.of(problem.case, system.cells.dimension, 1).for_error_estimates()
     with closing(LinearSolver(system, settings)) as solver:
-        matrix = frequency**2 * system.mass + system.stiffness
-        fast = solver.improve(matrix, system.stiffness @ shape, None, 1e-6)
+        matrix = frequency**2 * system.mass + system.stiffness_at(system.start)
+        fast = solver.improve(matrix, system.stiffness_at(system.start) @ shape, None, 1e-6)
     above, whole = total(system.comm, [fast @ fast, shape @ shape])
     return math.sqrt(above / whole)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from rimwave.case.model import Case
 from rimwave.schemes.gauss import Gauss, GaussAtExplicitSteps
+from rimwave.schemes.generalized_alpha import GeneralizedAlpha
 from rimwave.schemes.scheme import ExplicitScheme, Scheme
 from rimwave.support.parallel import warn
 
@@ -20,6 +21,8 @@ def _idle_keys(case: Case, scheme: Scheme) -> Iterator[tuple[str, str]]:
     takes_order = isinstance(scheme, Gauss) and not isinstance(scheme, GaussAtExplicitSteps)
     if "order" in time.model_fields_set and not (takes_order or is_written_out):
         yield "time.order", f"it chooses among the gauss schemes, and this has order {scheme.order}"
+    if time.spectral_radius is not None and not isinstance(scheme, GeneralizedAlpha):
+        yield "time.spectral_radius", "only generalized-alpha has one"
     if time.step and time.max_step:
         yield "time.max_step", "time.step fixes the step"
     if isinstance(scheme, ExplicitScheme) and scheme.system.is_local:

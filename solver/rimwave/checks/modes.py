@@ -18,7 +18,7 @@ def mesh_errors(problem: Problem, modes: list[Mode], t: float) -> list[float]:
     """Relative: the error of a wave as short as the mode's, times the root's sensitivity."""
     system, space, materials = problem.system, problem.space, problem.places.materials
     with np.errstate(all="ignore"):
-        cells = list(map(Cells.of, materials))
+        cells = [Cells.of(material, t) for material in materials]
         dampings = [
             Datum(
                 "",
@@ -28,7 +28,7 @@ def mesh_errors(problem: Problem, modes: list[Mode], t: float) -> list[float]:
             for x, own in zip(materials, cells, strict=True)
         ]
     is_u = system.layout.belonging_to([system.layout.u.name])
-    M, K = (_in_bulk(x) for x in (system.mass, system.physical_stiffness))
+    M, K = (_in_bulk(x) for x in (system.mass, system.physical_stiffness_at(t)))
     masses = problem.nodal(M.real.diagonal())
 
     def error(root: complex, shape: Any, sensitivity: float) -> float:

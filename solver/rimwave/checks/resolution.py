@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from rimwave.checks.dispersion import ALARM, LOST, Cells, shape_error, speed_error
+from rimwave.checks.dispersion import ALARM, LOST, cells_of, shape_error, speed_error
 from rimwave.checks.inertia import as_they_move
 from rimwave.checks.walls import FlatWall, Release
 from rimwave.checks.waves import Waves, upper_frequency, wall_waves, waves_of
@@ -31,9 +31,12 @@ def warn_of_coarseness(problem: Problem, stepper: Stepper) -> None:
 class Forecast:
     def __init__(self, problem: Problem, stepper: Stepper) -> None:
         self._problem, self._case, self._comm = problem, problem.case, problem.space.comm
-        self._scheme, self._step = stepper.scheme, min(stepper.step_size, problem.case.time.end)
+        self._scheme, self._step = (
+            stepper.scheme,
+            min(stepper.step_size, problem.case.time.duration),
+        )
         self._order = problem.space.order
-        self._cells = [Cells.of(material) for material in problem.places.materials]
+        self._cells = cells_of(problem.case, problem.places.materials)
         self._walls, self._start = list(FlatWall.all_of(problem)), stepper.state
         speeds = [x.speeds[np.isfinite(x.speeds)].max(initial=0) for x in self._cells]
         self._top_speed = max(self._comm.allgather(max(speeds)))
@@ -90,7 +93,7 @@ class Forecast:
                 )
 
     def _too_long_for_walls(self) -> Iterator[str]:
-        problem, step, end = self._problem, self._step, self._case.time.end
+        problem, step, end = self._problem, self._step, self._case.time.duration
         order = self._scheme.order_at(step)
         height = largest(self._comm, np.abs(problem.nodal(self._start.u)).max(initial=0))
         for wall in self._walls:
@@ -115,9 +118,11 @@ class Forecast:
     @cached_property
     def _longest_life(self) -> float:
         """Until the damping has taken a wave away. It may have to cross the domain to meet that."""
-        system, end = self._problem.system, self._case.time.end
+        system, end = self._problem.system, self._case.time.duration
         ones = self._problem.vector(u=np.ones(self._problem.space.whole.size))
-        losses = [system.dot(ones, system.damping(x * end) @ ones) for x in (0.1, 0.5)]
+        losses = [
+            system.dot(ones, system.damping(system.start + x * end) @ ones) for x in (0.1, 0.5)
+        ]
         decay = min(losses) / 2 / system.dot(ones, system.mass @ ones)
         corners = [
             x.centres[f(x.centres, axis=0)]
@@ -155,7 +160,8 @@ class Forecast:
         )
         error = _overall(drift * np.hypot(omega * waves.lifetimes, 2), waves)
         return max(
-            error, _sampling_error(waves, step / max(scheme.order // 2, 1), self._case.time.end)
+            error,
+            _sampling_error(waves, step / max(scheme.order // 2, 1), self._case.time.duration),
         )
 
     def _too_coarse(self, waves: Waves, census: Floats, error: float) -> str:
@@ -179,7 +185,10 @@ class Forecast:
 
     def _too_long(self, waves: Waves, error: float) -> str:
         frequency = waves.slowing * upper_frequency(waves.in_time, waves.powers)
-        if waves.signal and _sampling_error(waves, self._step, self._case.time.end) > 0.9 * error:
+        if (
+            waves.signal
+            and _sampling_error(waves, self._step, self._case.time.duration) > 0.9 * error
+        ):
             frequency = upper_frequency(waves.signal.frequencies, waves.signal.powers)
         scale = _scale_that_does(lambda x: self._in_time(waves, x))
         return (

@@ -12,11 +12,13 @@ from typing import Self
 import numpy as np
 from scipy.linalg import expm
 
+from rimwave.case.model import bound
 from rimwave.checks.dispersion import Cells
 from rimwave.checks.spectra import Shape, shape_spectrum
 from rimwave.fem.data import Datum
 from rimwave.fem.space import Region
 from rimwave.formula.expression import ZERO, Expression
+from rimwave.formula.matrices import mean_diagonal
 from rimwave.physics.terms import Bilinear, Field, Place, U
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import largest, total
@@ -47,16 +49,17 @@ class FlatWall:
             matrices = np.zeros((3, 2, len(fields), len(fields)))
             for x in terms:
                 where = x.order, int(x.form == "diffusion"), *map(fields.index, (x.test, x.trial))
-                matrices[where] += _mean(problem, x.place, x.coefficient[0], site.place)
-            density, stiffness = (
-                sum(
-                    _mean(problem, p, getattr(x, name).expression, site.place)
-                    for p, x in site.pieces
-                )
-                for name in ("mass", "stiffness")
+                matrices[where] += _mean(problem, x.place, mean_diagonal(x.coefficient), site.place)
+            density = sum(_mean(problem, p, x.mass.expression, site.place) for p, x in site.pieces)
+            stiffness = sum(
+                _mean(problem, p, bound(problem.case, x.normal_stiffness), site.place)
+                for p, x in site.pieces
             )
             cells = Cells.of_wall(wall.key, wall.region)
-            length, count = total(wall.region.comm, np.array([cells.sizes.sum(), len(cells.sizes)]))
+            sizes = (
+                cells if wall.region.cell.dimension else Cells.of_wall("", problem.space.whole)
+            ).sizes
+            length, count = total(wall.region.comm, np.array([sizes.sum(), len(sizes)]))
             node_mass = density * length / count / (order * (order + 1))  # Lobatto's end weight
             yield cls(wall.key, wall.region, cells, fields, matrices, density, stiffness, node_mass)
 
@@ -65,7 +68,11 @@ class FlatWall:
         return math.sqrt(self.stiffness / self.density)
 
     def shape_of(self, formula: Expression) -> Shape | None:
-        return None if formula is ZERO else shape_spectrum(formula, 0.0, self.region, self.cells)
+        if formula is ZERO:
+            return None
+        if self.region.cell.dimension:
+            return shape_spectrum(formula, 0.0, self.region, self.cells)
+        return Shape(np.zeros(1), np.array([_peak(self.region, formula) ** 2]), np.zeros(1), 0, 0)
 
     def rates(self, kappa: float) -> Floats:
         """The matrix of its free motion (u, v)′. The half-space is a dashpot, or else a spring."""
@@ -148,8 +155,8 @@ def _is_own(term: Bilinear, entry: str) -> bool:
 def _mean(problem: Problem, place: Place, formula: Expression, whole: Place) -> float:
     """Over a wall, of a formula that holds on a part of it."""
     places = problem.places
-    points = places.region(place).points
-    values = Datum("", formula, points)(t=problem.case.time.end / 2) + 0 * points["x"]
+    points = places.sample(place)
+    values = Datum("", formula, points)(t=problem.system.middle) + 0 * points["x"]
     values = values[np.isfinite(values)]
     sums = total(problem.space.comm, [values.sum(), len(values)])
     return float(sums[0] / sums[1]) * places.count(place) / places.count(whole)

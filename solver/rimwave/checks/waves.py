@@ -1,11 +1,13 @@
-"""The waves that a case's initial data and sources will set off."""
+"""The waves that a case's initial data and sources will set off. Times count from the start."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rimwave.case.model import since_start
 from rimwave.checks.dispersion import Cells
+from rimwave.checks.probes import spreading
 from rimwave.checks.spectra import Shape, Signal, shape_spectrum, signal_spectrum
 from rimwave.checks.walls import FlatWall
 from rimwave.fem.data import Datum
@@ -35,7 +37,7 @@ class Waves:
 
 
 def waves_of(problem: Problem, cells: list[Cells]) -> Iterator[Waves]:
-    case, comm, end = problem.case, problem.space.comm, problem.case.time.end
+    case, comm, end = problem.case, problem.space.comm, problem.case.time.duration
     dimension, is_manufactured = (
         problem.space.domain.dimension,
         bool(case.exact and case.exact.manufacture),
@@ -53,7 +55,7 @@ def waves_of(problem: Problem, cells: list[Cells]) -> Iterator[Waves]:
     for material, own in zip(problem.places.materials, cells, strict=True):
         key, formula = (
             material.settings.source.key,
-            substitute(material.settings.source.expression, at_rest),
+            since_start(case, substitute(material.settings.source.expression, at_rest)),
         )
         if "t" in formula.variables and (
             signal := signal_spectrum(Datum(key, formula, material.region.points), comm, end)
@@ -63,20 +65,24 @@ def waves_of(problem: Problem, cells: list[Cells]) -> Iterator[Waves]:
                 yield _driven(key, signal, shape, end)
     for term in problem.terms:
         if isinstance(term, Source | Prescribed) and term.place.is_wall:
-            formula, region = substitute(term.formula, at_rest), problem.places.region(term.place)
+            formula = since_start(case, substitute(term.formula, at_rest))
+            region = problem.places.region(term.place)
             if "t" in formula.variables and (
                 signal := signal_spectrum(Datum(term.key, formula, region.points), comm, end)
             ):
                 yield _radiated(term.key, signal, -2 if isinstance(term, Source) else 0, end, None)
     for source in case.point_source:
-        if signal := signal_spectrum(Datum(source.signal.key, source.signal.expression), comm, end):
+        datum = Datum(source.signal.key, since_start(case, source.signal.expression))
+        if signal := signal_spectrum(datum, comm, end):
             at = np.array(source.at[:dimension])
-            yield _radiated(source.signal.key, signal, dimension - 3, end, at)
+            yield _radiated(source.signal.key, signal, spreading(case, at) - 3, end, at)
 
 
 def wall_waves(problem: Problem, wall: FlatWall, driven: list[Waves]) -> Iterator[Waves]:
     """Those of its own initial data, and the short ones that a source on or near it sets off."""
-    end, comm, cells = problem.case.time.end, problem.space.comm, wall.cells
+    end, comm, cells = problem.case.time.duration, problem.space.comm, wall.cells
+    if not wall.region.cell.dimension:  # nothing runs along a point
+        return
     for field in (x for x in wall.fields[1:] if x in problem.named_fields):
         for key, formula in (problem.initial_formula(field, order) for order in (0, 1)):
             if shape := wall.shape_of(formula):

@@ -9,7 +9,10 @@ from rimwave.cli import display
 from rimwave.cli.job import parallel_job, say
 from rimwave.cli.options import CaseFile, OutputFolder, Overwrite, Ranks, Settings, load_case
 
-FrozenAt = Annotated[float, Option("--time", metavar="T", help="Take the damping at this time.")]
+FrozenAt = Annotated[
+    float | None,
+    Option("--time", metavar="T", help="Take B and K at this time. Default: the start."),
+]
 
 
 def modes(
@@ -18,7 +21,7 @@ def modes(
     near: Annotated[
         float, Option(metavar="OMEGA", help="Those nearest to this angular frequency.")
     ] = 0.0,
-    time: FrozenAt = 0.0,
+    time: FrozenAt = None,
     settings: Settings = None,
     output: OutputFolder = None,
     overwrite: Overwrite = False,
@@ -59,7 +62,7 @@ def response(
 
 def export(
     case_file: CaseFile,
-    time: FrozenAt = 0.0,
+    time: FrozenAt = None,
     settings: Settings = None,
     output: OutputFolder = None,
     overwrite: Overwrite = False,

@@ -104,6 +104,9 @@ def converge(
     compare_tolerance: Annotated[
         float, Option(min=0, help="The relative difference that --compare allows.")
     ] = 0.05,
+    norm: Annotated[
+        str, Option(metavar="NAME", help="What those two judge: error, bulk_l2, wall_h1 and so on.")
+    ] = "error",
     settings: Settings = None,
     output: OutputFolder = None,
     overwrite: Overwrite = False,
@@ -113,16 +116,18 @@ def converge(
     with parallel_job(ranks):
         case = load_case(case_file, settings)
         from rimwave.commands.converge import Study
-        from rimwave.commands.expectations import StoredErrors
+        from rimwave.commands.expectations import StoredErrors, check_norm
         from rimwave.support.parallel import WORLD
 
-        stored = compare and StoredErrors(compare)  # now, as the study may replace the file
+        check_norm(norm := norm.lower())
+        stored = compare and StoredErrors(compare, norm)  # now, as the study may replace the file
         study = Study(case, refine_in.lower(), levels, differences, None, WORLD)
         say(display.LEVEL_HEADER)
         result = study.measure_into(output, overwrite, display.show_level)
+        display.show_norms(result.levels[-1])
         say(f"results in {result.folder}")
         if expect_order is not None:
-            result.expect_order(expect_order, order_slack)
+            result.expect_order(expect_order, order_slack, norm)
         if stored:
             stored.expect(result.levels, compare_tolerance)
 
@@ -205,7 +210,8 @@ def mesh(
         space = space_of(case, WORLD)
         display.show_survey(survey(space))
         display.show_frequencies(highest_frequencies(space, case))
-        say(f"mesh.xdmf and mesh.vtu in {export_mesh(space, case, output, overwrite)}")
+        names = "mesh.xdmf and " * (space.domain.dimension > 1) + "mesh.vtu"
+        say(f"{names} in {export_mesh(space, case, output, overwrite)}")
 
 
 @app.command()

@@ -21,17 +21,21 @@ class _LogLines:
         self._started = self._printed = time.monotonic()
 
     def __call__(self, simulation: "Simulation") -> None:
-        now, end = time.monotonic(), simulation.case.time.end
+        now, done = time.monotonic(), _share_done(simulation)
         if self._tenths < 0:
             say(_headline(simulation))
-        tenths = int(10 * simulation.t / end + 1e-9)
+        tenths = int(10 * done + 1e-9)
         if tenths > self._tenths >= 0 or now > self._printed + 60:
             say(
-                f"{simulation.t / end:4.0%}  t = {simulation.t:<10.6g} step {simulation.steps:<8} "
+                f"{done:4.0%}  t = {simulation.t:<10.6g} step {simulation.steps:<8} "
                 f"{now - self._started:.1f} s"
             )
             self._printed = now
         self._tenths = tenths
+
+
+def _share_done(simulation: "Simulation") -> float:
+    return (simulation.t - simulation.case.time.first) / simulation.case.time.duration
 
 
 def _headline(simulation: "Simulation") -> str:
@@ -58,8 +62,8 @@ def progress() -> Iterator["Observer"]:
         def show(simulation: "Simulation") -> None:
             if bar.tasks[0].total is None:
                 bar.console.out(_headline(simulation), highlight=False)
-            end, t = simulation.case.time.end, simulation.t
-            bar.update(task, description=f"t = {t:<9.4g}", total=end, completed=t)
+            done, t = _share_done(simulation), simulation.t
+            bar.update(task, description=f"t = {t:<9.4g}", total=1, completed=done)
 
         yield show
 
@@ -76,6 +80,10 @@ def show_summary(summary: dict[str, Any]) -> None:
     )
     if summary["error"] is not None:
         say(f"  error   {summary['error']:.4e}")
+        for place in ("bulk", "wall"):
+            norms = {name[5:]: x for name, x in summary["errors"].items() if name.startswith(place)}
+            if norms:
+                say(f"    {place}: " + ", ".join(f"{name} {x:.3e}" for name, x in norms.items()))
     say(f"  energy  {summary['energy']:.8g}")
     if decay := summary["decay"]:
         say(f"  decay   {_decay_text(decay)}")
@@ -112,6 +120,12 @@ def show_level(level: "Level") -> None:
     )
 
 
+def show_norms(level: "Level") -> None:
+    for name in (x for x in level.by_norm if not x.endswith("_order")):
+        error, order = level.by_norm[name], level.by_norm[f"{name}_order"]
+        say(f"  {name:<32}{_number(error, '.4e'):>13}{_number(order, '.2f'):>8}")
+
+
 LEVEL_HEADER = f"{'step':<12}{'size':<12}{'dofs':>10}{'error':>13}{'order':>8}{'seconds':>10}"
 
 
@@ -124,7 +138,7 @@ def show_sweep_row(keys: list[str], row: dict[str, Any], kept: bool) -> None:
 
 def show_survey(survey: "Survey") -> None:
     quality = survey.quality
-    inside, outside = ("area", "length") if len(survey.extent) == 2 else ("volume", "area")
+    inside, outside = ("volume", "area", "length", "points")[3 - len(survey.extent) :][:2]
     extent = " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in survey.extent)
     say(
         f"cells     {survey.cells} ({survey.cell}, order {survey.order})\n"

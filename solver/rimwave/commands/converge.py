@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 
 from rimwave.case.model import Case
@@ -11,11 +10,13 @@ from rimwave.commands import draw
 from rimwave.commands.expectations import Convergence, Level
 from rimwave.mesh.quality import quality
 from rimwave.output.folder import Folder, claimed
+from rimwave.output.latex import convergence_table, order_column
 from rimwave.output.tables import csv_text
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Simulation, engine_of
 from rimwave.support.errors import InputError, suggest
 from rimwave.support.parallel import WORLD, Comm, on_root
+from rimwave.system.norms import paper_norm
 from rimwave.system.transfer import interpolated
 
 TABLE = "convergence.csv"
@@ -77,7 +78,7 @@ class Study:
         with claimed(comm, output, name, "study", overwrite=overwrite, resume=False) as folder:
 
             def keep(done: list[Level]) -> None:
-                on_root(comm, lambda: _write_table(folder, done))
+                on_root(comm, lambda: _write_tables(folder, done, self._in_time))
                 report(done[-1])
 
             levels = self.measure(keep)
@@ -96,16 +97,19 @@ class Study:
                 case = case.with_settings({"time.step": levels[-1].step / 2})
             with Simulation(case, scheme=self._scheme, comm=self._comm, like=coarser) as simulation:
                 simulation.run()
-            if self._differences:
-                error = _distance(coarser, simulation) if coarser else None
-            else:
-                error = simulation.error
-            earlier = levels[-1].error if levels else None
-            order = math.log2(earlier / error) if earlier and error else None
+            errors = _errors(simulation, coarser, self._differences)
+            columns: dict[str, float | None] = {}
+            for name, error in errors.items():
+                earlier = levels[-1].row[name] if levels else None
+                columns[name] = error
+                columns[order_column(name)] = (
+                    math.log2(earlier / error) if earlier and error else None
+                )
+            error, order = columns.pop("error"), columns.pop("order")
             size = levels[-1].size / (1 if self._in_time else 2) if levels else _size(simulation)
             seconds = self._comm.bcast(time.monotonic() - started)
-            step = min(simulation.step_size, case.time.end)  # a longer one is cut to the run
-            levels.append(Level(step, size, simulation.dofs, error, order, seconds))
+            step = min(simulation.step_size, case.time.duration)  # a longer one is cut to the run
+            levels.append(Level(step, size, simulation.dofs, error, order, seconds, columns))
             after_level(levels)
             coarser = simulation
         return levels
@@ -118,14 +122,25 @@ def _size(simulation: Simulation) -> float:
     return float(f"{quality(engine_of(simulation).problem.space.domain).mean_edge:.6g}")
 
 
-def _distance(coarse: Simulation, fine: Simulation) -> float:
+def _errors(
+    fine: Simulation, coarse: Simulation | None, differences: bool
+) -> dict[str, float | None]:
+    """E, and then each norm. The first level has no differences."""
+    norms = _distance(coarse or fine, fine) if differences else fine.errors or {}
+    found: dict[str, float | None] = {"error": paper_norm(norms), **norms}
+    return dict.fromkeys(found) if differences and not coarse else found
+
+
+def _distance(coarse: Simulation, fine: Simulation) -> dict[str, float]:
     vectors = [coarse.state.u, coarse.state.v]
     if engine_of(coarse).problem.space.domain is not engine_of(fine).problem.space.domain:
         vectors = interpolated(engine_of(coarse).problem, engine_of(fine).problem, vectors)
-    return engine_of(fine).problem.norm(fine.state.u - vectors[0], fine.state.v - vectors[1])
+    return engine_of(fine).problem.norms(fine.state.u - vectors[0], fine.state.v - vectors[1])
 
 
-def _write_table(folder: Folder, levels: list[Level]) -> None:
+def _write_tables(folder: Folder, levels: list[Level], in_time: bool) -> None:
     if len(levels) == 1:  # only now is it certain that the case runs
         folder.start_afresh("study")
-    folder.write(TABLE, csv_text([asdict(level) for level in levels]))
+    rows = [level.row for level in levels]
+    folder.write(TABLE, csv_text(rows))
+    folder.write("convergence.tex", convergence_table(rows, in_time))

@@ -12,7 +12,6 @@ from rimwave.mesh.build import build_domain
 from rimwave.output.folder import claimed
 from rimwave.output.tables import csv_line
 from rimwave.solvers.matrices import own_rows
-from rimwave.support.errors import InputError
 from rimwave.support.parallel import WORLD, Comm, on_root
 from rimwave.system.problem import Problem
 
@@ -21,17 +20,16 @@ def export(
     case: Case,
     output: str | Path | None = None,
     *,
-    time: float = 0.0,
+    time: float | None = None,
     overwrite: bool = False,
     comm: Comm = WORLD,
 ) -> Path:
     """What `rimwave export` does. Returns the folder."""
     with claimed(comm, output, case.name, "export", overwrite=overwrite, resume=False) as folder:
         problem = Problem(case, build_domain(case, comm))
-        system = problem.system
-        operators = {"M": system.mass, "K": system.stiffness, "B": system.damping(time)}
-        if not np.isfinite(list(operators["B"].terms.values())).all():
-            raise InputError(f"the damping is not finite at t = {time:g}. Give a later --time.")
+        system, time = problem.system, case.time.first if time is None else time
+        system.check_finite_at(time)
+        operators = {"M": system.mass, "K": system.stiffness_at(time), "B": system.damping(time)}
         rows = {name: comm.gather(own_rows(x, np.empty(0, int))) for name, x in operators.items()}
         tables = comm.gather(_unknowns(problem))
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rimwave.case.model import Case
-from rimwave.checks.dispersion import Cells, census_of, highest_frequency
+from rimwave.checks.dispersion import cells_of, census_of, highest_frequency
 from rimwave.fem.space import Space, space_for
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
@@ -78,7 +78,7 @@ def highest_frequencies(space: Space, case: Case) -> dict[str, tuple[float, floa
     found = {}
     for material in place_materials(case, space):
         with np.errstate(all="ignore"):
-            census = census_of(space.comm, [Cells.of(material)])
+            census = census_of(space.comm, cells_of(case, [material]))
         if len(census):
             speed = float(np.average(census[:, 2] / census[:, 0], weights=census[:, 1]))
             found[material.key] = highest_frequency(census, space.order, case.mesh.lumped), speed
@@ -89,7 +89,7 @@ def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) 
     """Check the case's walls against the mesh, and write it for rimwave and for ParaView."""
     place_boundaries(case, space)
     drawing = Drawing(NodeOrdering(space, spread=False), space.order)
-    mesh = replace(drawing.mesh, groups=drawing.groups())
+    mesh = replace(drawing.mesh, groups=drawing.groups() if space.domain.dimension > 1 else [])
     with claimed(
         space.comm, output, case.name, "mesh", overwrite=overwrite, resume=False
     ) as folder:
@@ -98,12 +98,12 @@ def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) 
 
 
 def space_of(case: Case, comm: Comm) -> Space:
-    return space_for(case.mesh, build_domain(case, comm))
+    return space_for(case, build_domain(case, comm))
 
 
 def _write(folder: Folder, mesh: PlainMesh) -> None:
     folder.start_afresh("mesh")
-    for name, content in xdmf_files(mesh, "mesh").items():
+    for name, content in xdmf_files(mesh, "mesh").items() if mesh.cell.dimension > 1 else []:
         with folder.replacing(name) as file:
             file.write(content)
     with folder.replacing("mesh.vtu") as file:

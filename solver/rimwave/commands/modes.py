@@ -38,7 +38,7 @@ def modes(
     count: int = 10,
     *,
     near: float = 0.0,
-    time: float = 0.0,
+    time: float | None = None,
     output: str | Path | None = None,
     overwrite: bool = False,
     report: Callable[[str], object] = lambda text: None,
@@ -55,17 +55,18 @@ def find_modes(
     case: Case,
     count: int,
     near: float,
-    time: float,
+    time: float | None,
     folder: Folder | None,
     report: Callable[[str], object],
     comm: Comm,
 ) -> Modes:
+    time = case.time.first if time is None else time
     if not (0 <= near < 1e150 and math.isfinite(time)):
         raise InputError("--near and --time must be finite, and --near not negative. Change them.")
     problem = Problem(case, build_domain(case, comm))
     system, own = problem.system, slice(problem.space.owned)
-    if system.damping_blocks:
-        report(f"damping as it is at t = {time:g}")
+    if not system.has_steady_damping or system.moving_stiffness_keys:
+        report(f"coefficients as they are at t = {time:g}")
     if system.load_depends_on_solution:
         report(f"sources linearised about the initial state, at t = {time:g}")
     linearised = Linearised(system, time, *problem.initial_values())

@@ -25,6 +25,7 @@ from rimwave.support.arrays import Floats
 from rimwave.support.errors import BlowUpError, RimwaveError, collecting_warnings
 from rimwave.support.interruption import Interruption
 from rimwave.support.parallel import WORLD, Comm, on_root, total
+from rimwave.system.norms import paper_norm
 
 
 @dataclass(frozen=True)
@@ -148,6 +149,7 @@ def _summary(
         status = "blow-up" if isinstance(failure, BlowUpError) else "failed"
     else:
         status = "completed" if simulation.finished else "interrupted"
+    errors = None if failure else simulation.errors
     solver = simulation.scheme.solver.preconditioner
     return {
         "format": SUMMARY_FORMAT,
@@ -158,10 +160,12 @@ def _summary(
         "steps": simulation.steps,
         "step": simulation.step_size,
         "time": simulation.t,
-        "error": None if failure else simulation.error,
+        "error": paper_norm(errors) if errors else None,
+        "errors": errors,
         "energy": simulation.energy,
         "dissipated": simulation.state.dissipated,
         "work": simulation.state.work,
+        "numerical_loss": simulation.state.numerical_loss,
         "imbalance": engine_of(simulation).stepper.audit.imbalance,
         "probes": simulation.probes,
         "walls": engine_of(simulation).problem.places.wall_reports,

@@ -51,7 +51,7 @@ def shifted_line(t: Floats, levels: Floats, exponent: float = 0.0) -> Line:
         shifted = t - t[0] + np.exp(log_start)
         return line(t, shifted**exponent if exponent else np.log(shifted), levels)
 
-    best = np.log(t[-1])
+    best = np.log(max(t[-1], np.ptp(t)))
     for width in (5, 0.5, 0.05, 0.005):
         best = min(best + np.linspace(-width, width, 21), key=lambda x: fitted(x).misfit)
     return fitted(best)

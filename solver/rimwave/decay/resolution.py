@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from rimwave.checks.dispersion import Cells, census_of, speed_error, typical_crossing
+from rimwave.checks.dispersion import cells_of, census_of, speed_error, typical_crossing
 from rimwave.mesh.plain import bounding_box
 from rimwave.stepping.estimate import phase_constant
 from rimwave.stepping.stepper import Stepper
@@ -33,9 +33,8 @@ class Resolution:
     def of(cls, problem: Problem, stepper: Stepper) -> Self:
         """It is collective."""
         space, scheme, comm = problem.space, stepper.scheme, problem.space.comm
-        with np.errstate(all="ignore"):
-            cells = [Cells.of(material) for material in problem.places.materials]
-            census = census_of(comm, cells)
+        cells = cells_of(problem.case, problem.places.materials)
+        census = census_of(comm, cells)
         low, high = bounding_box(comm, space.domain.nodes)
         crossing = typical_crossing(census, space.order)
         order = scheme.order_at(stepper.step_size)

@@ -15,6 +15,7 @@ import numpy as np
 from rimwave.formula.calculus import summands
 from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import ZERO, Expression, number, substitute
+from rimwave.formula.matrices import mean_diagonal
 from rimwave.formula.parser import SOLUTION, VELOCITIES
 from rimwave.physics.terms import Bilinear, Place, Source
 from rimwave.support.arrays import Floats
@@ -55,7 +56,9 @@ class Theory:
 
 def theory_of(problem: Problem) -> Theory:
     """It is collective."""
-    end = problem.case.time.end
+    if problem.system.moving_stiffness_keys:
+        return Theory(None)
+    end = _scale_of_time(problem)
     linear, nonlinear = _dampings(problem)
     powers = [_power_of_t(pace, end) for pace in linear]
     by_degree = [(degree, _power_of_t(pace, end)) for degree, pace in nonlinear]
@@ -81,6 +84,10 @@ def theory_of(problem: Problem) -> Theory:
     return Theory(clock.law, clock)
 
 
+def _scale_of_time(problem: Problem) -> float:
+    return max(problem.case.time.end, problem.case.time.duration)
+
+
 def _dampings(problem: Problem) -> tuple[list[Pace], list[tuple[float, Pace]]]:
     """The strength of each against time. A nonlinear one comes with its degree at rest."""
     linear: list[Pace] = [np.ones_like] * bool(problem.layer)
@@ -88,12 +95,12 @@ def _dampings(problem: Problem) -> tuple[list[Pace], list[tuple[float, Pace]]]:
     for term in problem.terms:
         if isinstance(term, Bilinear) and term.order == 1 and term.counts_as == "loss":
             if term.test == term.trial and term.form != "advection" and not term.of_layer:
-                linear.append(_mean_over(problem, term.place, term.coefficient[0]))
+                linear.append(_mean_over(problem, term.place, mean_diagonal(term.coefficient)))
         elif isinstance(term, Source) and term.formula.variables & VELOCITIES:
             small, smaller = (
                 _mean_over(problem, term.place, _resistance(term.formula, x)) for x in (1e-9, 1e-12)
             )
-            times = problem.case.time.end * _SPREAD[:50]
+            times = _scale_of_time(problem) * _SPREAD[:50]
             with np.errstate(all="ignore"):
                 degree = 1 + float(np.log10(small(times).mean() / smaller(times).mean())) / 3
             if abs(degree - 1) < _SAME:
@@ -113,9 +120,10 @@ def _resistance(source: Expression, amplitude: float) -> Expression:
 
 def _mean_over(problem: Problem, place: Place, formula: Expression) -> Pace:
     """Where it is positive, as a damping may be 0 in much of its place."""
-    points, end = problem.places.region(place).points, problem.case.time.end
+    points, end = problem.places.sample(place), problem.case.time.end
     values = np.nan_to_num(Evaluator(formula, points)(t=end), posinf=0)
-    chosen = np.flatnonzero(values > 0) if (values > 0).any() else np.arange(len(values))
+    is_ever_positive = any(problem.space.comm.allgather((values > 0).any()))
+    chosen = np.flatnonzero(values > 0) if is_ever_positive else np.arange(len(values))
     chosen = chosen[:: 1 + len(chosen) // _POINTS]
     columns = np.broadcast_arrays(*points.values())
     rows = np.hstack(problem.space.comm.allgather([x[chosen] for x in columns]))

@@ -27,6 +27,7 @@ _OVER_A_DECADE = (1, 0.6, 0.4, 0.25)  # ends of windows; a few modes can imitate
 
 _TOO_SHORT = "the run is too short for its rate to settle. Use a later time.end"
 _FEW_ROWS = "history.csv has too few rows. Use a shorter output.history_every, or a later time.end"
+_OWN_LOSS = "too much of the loss is the scheme's own. Use a smaller time.step"
 _COARSE = (
     "the energy is in waves that are too fine for the mesh. Refine it, or use smoother data",
     "the energy is in waves that are too fast for the step. Use a smaller one, or smoother data",
@@ -106,6 +107,8 @@ def decay_summary(
         return _summary(decay, found, theory, cause and f"after t = {decay.t[-1]:.3g} {cause}")
     if not cause and _has_levelled_off(decay):
         return _summary(decay, _Finding("none"), theory, None)
+    if _numerical_share(decay) > _SETTLED / 2:
+        cause = cause or _OWN_LOSS
     return _summary(decay, _Finding(None), theory, cause or _TOO_SHORT)
 
 
@@ -146,7 +149,7 @@ def _finding(decay: _Decay, theory: Theory, resolution: Resolution) -> _Finding:
     # Endless modes with ever smaller rates give a power, as do an open space and a fading source.
     if theory.law != "power" and not found[0].doubt <= _SETTLED and len(t) > 4 * FEWEST_ROWS:
         rate, uncertainty = power_rate(t, levels, _OVER_A_DECADE)
-        slope = line(*(x[len(t) // 2 :] for x in (t, np.log(t + 1e-300), levels))).rate
+        slope = line(*(x[len(t) // 2 :] for x in (t, np.log(np.abs(t) + 1e-300), levels))).rate
         if theory.law != "stretched":
             found.append(_Finding("power", Estimate(rate, max(uncertainty, abs(rate - slope)))))
     law, estimate = min(found, key=lambda x: x.doubt)

@@ -26,9 +26,8 @@ class BlockMaker:
     def __init__(self, space: Space, operators: str | None) -> None:
         self._space, family = space, space.family
         is_large = space.comm.allreduce(space.owned) > _WORTH_A_KERNEL and family.order > 1
-        self._uses_kernels = operators == "kernels" or (
-            operators != "matrices" and (family.lumped or is_large)
-        )
+        is_quicker = operators != "matrices" and (family.lumped or is_large)
+        self._uses_kernels = space.domain.dimension > 1 and (operators == "kernels" or is_quicker)
         self._rule = cache(Rule)
         self._assembler = cache(Assembler)
         self._unit_blocks: dict[object, Block] = {}
@@ -36,19 +35,24 @@ class BlockMaker:
     def rule(self, region: Region, integrand: Integrand) -> Rule:
         """Lumped tensor cells are spectral elements: their K too is taken at the nodes."""
         at_nodes = integrand is product or not self._space.domain.cell.is_simplex
+        if (at_nodes and self._space.family.lumped) or not region.cell.dimension:
+            return self._rule(region, None)
+        return self._inner_rule(region)
+
+    def _inner_rule(self, region: Region) -> Rule:
         return self._rule(
-            region, None if at_nodes and self._space.family.lumped else 2 * region.order
+            region, 2 * region.order + (region.symmetry.power if region.symmetry else 0)
         )
 
     def for_loads(self, region: Region) -> Assembler:
-        return self._assembler(self._rule(region, 2 * region.order))
+        return self._assembler(self._inner_rule(region))
 
     def values(
         self, rule: Rule, key: str, components: Sequence[Expression], sign: Sign = "any"
     ) -> list[Values]:
         """Of formulas at the points of a rule. It is collective."""
         region = rule.region
-        inner = self._rule(region, 2 * region.order)
+        inner = self._inner_rule(region)
 
         def on_cells(formula: Expression) -> Floats:
             result = np.empty((len(region.cell_unknowns), len(rule.weights)))
@@ -93,7 +97,7 @@ class BlockMaker:
         if rule.is_at_nodes:
             matrix = nodal_advection(rule, values)
         else:
-            matrix = self._assembler(rule).matrix(advection, [0.0, *values])
+            matrix = self._assembler(rule).matrix(advection, values)
         block = MatrixBlock(matrix, test(region.nodes), trial(region.nodes))
         block.links = frozenset([(test.name, trial.name)])
         return block
@@ -137,7 +141,7 @@ class BlockMaker:
         if not self._uses_kernels:
             return None
         try:
-            loops = cell_loops(rule, integrand is diffusion, values[0])
+            loops = cell_loops(rule, integrand is diffusion, values)
         except BuildError as error:
             failure = str(error)
         if failure := next(filter(None, region.comm.allgather(failure)), None):

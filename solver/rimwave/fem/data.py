@@ -8,6 +8,7 @@ import numpy as np
 from rimwave.fem.space import Points
 from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import Expression
+from rimwave.formula.parser import FIELD_OF
 from rimwave.formula.timeline import Timeline, signals_in, telling_points, timeline
 from rimwave.keys.values import Sign
 from rimwave.support.arrays import Floats, Indices, Mask
@@ -89,7 +90,7 @@ class Datum:
         known = {**self.points, **variables}
         named = [
             f"{name} = {np.broadcast_to(known[name], np.shape(bad))[bad].flat[0]:.6g}"
-            for name in (*"txyzuvw", "w_t")
+            for name in (*"txyz", *FIELD_OF)
             if name in self.variables
         ]
         return f" at {', '.join(named)}" if named else ""

@@ -5,7 +5,6 @@ alone, and no change to a formula compiles anything.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any
 
 import basix.ufl
@@ -17,21 +16,27 @@ from ufl import dot, grad
 
 from rimwave.fem.jit import compile_form
 from rimwave.fem.rules import Rule, Values
+from rimwave.formula.matrices import rows_of
 from rimwave.support.arrays import Floats
 
-type Integrand = Callable[[Any, Any, Any, Any], Any]  # of trial, test, a scalar and a vector
+type Integrand = Callable[[Any, Any, list[Any]], Any]  # of trial, test and a coefficient's entries
 
 
-def product(u: Any, phi: Any, scalar: Any, vector: Any) -> Any:
-    return scalar * u * phi
+def product(u: Any, phi: Any, a: list[Any]) -> Any:
+    return a[0] * u * phi
 
 
-def diffusion(u: Any, phi: Any, scalar: Any, vector: Any) -> Any:
-    return scalar * dot(grad(u), grad(phi))
+def diffusion(u: Any, phi: Any, a: list[Any]) -> Any:
+    """`a` is a number, or a symmetric matrix."""
+    return dot((a[0] if len(a) == 1 else ufl.as_matrix(rows_of(a))) * grad(u), grad(phi))
 
 
-def advection(u: Any, phi: Any, scalar: Any, vector: Any) -> Any:
-    return dot(vector, grad(u)) * phi
+def advection(u: Any, phi: Any, a: list[Any]) -> Any:
+    return dot(ufl.as_vector(a), grad(u)) * phi
+
+
+def _load(_: Any, phi: Any, a: list[Any]) -> Any:
+    return a[0] * phi + dot(ufl.as_vector(a[1:]), grad(phi))
 
 
 class Assembler:
@@ -42,7 +47,8 @@ class Assembler:
 
     def __init__(self, rule: Rule) -> None:
         self.rule, self._region = rule, rule.region
-        self._forms: dict[Integrand | None, Any] = {}
+        self._forms: dict[tuple[Integrand, int], Any] = {}
+        self._data: dict[int, Any] = {}
         self._storage: Any = None
 
     def matrix(self, integrand: Integrand, components: Sequence[Values]) -> Any:
@@ -54,41 +60,35 @@ class Assembler:
 
     def vector(self, components: Sequence[Values]) -> Floats:
         """The integral of scalar φ + vector·∇φ."""
+        if not self._region.cell.dimension:
+            return self.rule.lumped(components[0])
         result = np.zeros(self._region.size)
-        dolfinx.fem.assemble_vector(result, self._form(None, components))
+        dolfinx.fem.assemble_vector(result, self._form(_load, components))
         return result
 
-    @cached_property
-    def _data(self) -> Any:
-        """A scalar and a vector at each quadrature point."""
-        region, rule = self._region, self.rule
-        element = basix.ufl.quadrature_element(
-            region.cell.name,
-            (1 + region.mesh.geometry.dim,),
-            points=rule.reference,
-            weights=rule.weights,
-        )
-        return dolfinx.fem.Function(dolfinx.fem.functionspace(region.mesh, element))
+    def _filled(self, components: Sequence[Values]) -> Any:
+        """A function that has them at each quadrature point."""
+        region, rule, count = self._region, self.rule, len(components)
+        if count not in self._data:
+            element = basix.ufl.quadrature_element(
+                region.cell.name, (count,), points=rule.reference, weights=rule.weights
+            )
+            self._data[count] = dolfinx.fem.Function(
+                dolfinx.fem.functionspace(region.mesh, element)
+            )
+        function = self._data[count]
+        data, places = function.x.array.reshape(-1, count), function.function_space.dofmap.list
+        for column, values in enumerate(map(rule.weighted, components)):
+            data[places if np.ndim(values) else slice(None), column] = values
+        return function
 
-    def _form(self, integrand: Integrand | None, components: Sequence[Values]) -> Any:
-        """With the scalar and then the vector's components filled in. Those left out are 0."""
-        numbering, space = self._data.function_space.dofmap, self._region.function_space
-        data = self._data.x.array.reshape(-1, numbering.bs)
-        data[:] = 0
-        for column, values in enumerate(components):
-            data[numbering.list if np.ndim(values) else slice(None), column] = values
-        if integrand not in self._forms:
-            u, phi, scalar = ufl.TrialFunction(space), ufl.TestFunction(space), self._data[0]
-            vector = ufl.as_vector([self._data[k] for k in range(1, numbering.bs)])
-            term = (
-                integrand(u, phi, scalar, vector)
-                if integrand
-                else scalar * phi + dot(vector, grad(phi))
-            )
-            self._forms[integrand] = compile_form(
-                term * ufl.dx(domain=space.mesh), self._region.comm
-            )
-        return self._forms[integrand]
+    def _form(self, integrand: Integrand, components: Sequence[Values]) -> Any:
+        data, space = self._filled(components), self._region.function_space
+        if (name := (integrand, len(components))) not in self._forms:
+            entries = [data[k] for k in range(len(components))]
+            term = integrand(ufl.TrialFunction(space), ufl.TestFunction(space), entries)
+            self._forms[name] = compile_form(term * ufl.dx(domain=space.mesh), self._region.comm)
+        return self._forms[name]
 
 
 def _without_zeros(data: Floats, columns: Any, starts: Any, size: int) -> Any:

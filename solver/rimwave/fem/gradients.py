@@ -26,7 +26,9 @@ def nodal_advection(rule: Rule, vector: Sequence[Values]) -> Any:
         tangents, unknowns = rule.tangents(cells), region.cell_unknowns[cells]
         a = np.stack(np.broadcast_arrays(*(part_of(x, cells) for x in vector)), axis=-1)
         along = (duals(tangents) * a[..., None, :]).sum(axis=-1)
-        along = along * (measures(tangents) * rule.weights)[..., None]
+        along = (
+            along * np.asarray(rule.weighted(measures(tangents) * rule.weights, cells))[..., None]
+        )
         entries = np.einsum("cek,ke->ce", along[:, tests], slopes[:, tests, trials])
         kept = np.abs(entries) > 1e-11 * np.abs(entries).max(axis=1, keepdims=True)
         places = unknowns[:, tests][kept], unknowns[:, trials][kept]

@@ -1,6 +1,6 @@
 """Blocks that a kernel multiplies by. UFL's matrix is assembled only if something asks for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,8 @@ from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Selection
 from rimwave.fem.rules import Rule, Values, duals, measures, part_of
 from rimwave.fem.space import Region
-from rimwave.kernels.cells import Basis, CellLoop, Geometry, entry_pairs
+from rimwave.formula.matrices import applied, dot, entry_pairs
+from rimwave.kernels.cells import Basis, CellLoop, Geometry
 from rimwave.kernels.symmetry import classes_of
 from rimwave.support.arrays import Floats, Indices, Mask
 
@@ -80,20 +81,20 @@ class KernelBlock(Block):
 
 
 def cell_loops(
-    rule: Rule, slopes: bool, values: Values, lanes: int | None = None
+    rule: Rule, slopes: bool, entries: Sequence[Values], lanes: int | None = None
 ) -> list[CellLoop]:
-    """For ∫ values ∇u·∇φ, or for ∫ values u φ. Cells store no more geometry than they need."""
+    """For ∫ a ∇u·∇φ or ∫ a u φ, from a's entries. Cells store only the geometry they need."""
     region = rule.region
     basis, node_order, point_order = _basis(rule, slopes)
-    is_even = rule.is_affine
-    if np.ndim(values):
+    is_even, entries = rule.is_affine, list(map(rule.weighted, entries))
+    for values in filter(np.ndim, entries):
         is_even = is_even & (np.ptp(values, axis=1) == 0)
 
     def metrics_of(cells: Indices, points: Indices) -> Floats:
         result = np.empty((len(cells), len(points), len(entry_pairs(len(basis.table)))))
         start = 0
         for some in rule.batches(cells):
-            metrics = _metrics(rule.tangents(some), slopes, part_of(values, some))
+            metrics = _metrics(rule.tangents(some), slopes, [part_of(x, some) for x in entries])
             result[start : start + len(some)] = (
                 metrics[:, points] if metrics.shape[1] > 1 else metrics
             )
@@ -119,15 +120,13 @@ def cell_loops(
     ]
 
 
-def _metrics(tangents: Floats, slopes: bool, values: Values) -> Floats:
-    scale = (measures(tangents) * values)[..., None]
+def _metrics(tangents: Floats, slopes: bool, entries: list[Values]) -> Floats:
     if not slopes:
-        return scale
-    dual = duals(tangents)
-    pairs = entry_pairs(dual.shape[-2])
-    return scale * np.stack(
-        [np.einsum("cpx,cpx->cp", dual[:, :, a], dual[:, :, b]) for a, b in pairs], -1
-    )
+        return (measures(tangents) * entries[0])[..., None]
+    rows = [list(np.moveaxis(x, -1, 0)) for x in np.moveaxis(duals(tangents), -2, 0)]
+    fluxes = [applied(entries, row) for row in rows]
+    products = [dot(rows[a], fluxes[b]) for a, b in entry_pairs(len(rows))]
+    return measures(tangents)[..., None] * np.stack(products, -1)
 
 
 def _basis(rule: Rule, slopes: bool) -> tuple[Basis, Indices, Indices]:

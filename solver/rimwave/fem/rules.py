@@ -53,7 +53,8 @@ class Rule:
             nodes = self.region.cell_coordinates(cells)
             nodes -= nodes[:, :1]
             bulge = np.abs(nodes - cell.nodes @ nodes[:, axes]).max(axis=(1, 2))
-            found.append(bulge <= _STRAIGHT * np.abs(nodes[:, axes]).max(axis=2).min(axis=1))
+            width = np.abs(nodes[:, axes]).max(axis=2).min(axis=1, initial=np.inf)
+            found.append(bulge <= _STRAIGHT * width)
         return np.concatenate(found)
 
     def tangents(self, cells: Indices) -> Floats:
@@ -64,6 +65,15 @@ class Rule:
         )
         return cell.tangents(nodes - nodes[:, :1], points)
 
+    def weighted(self, values: Values, cells: Indices | slice = slice(None)) -> Values:
+        """Times the weight of any symmetry."""
+        if not self.region.symmetry:
+            return values
+        coordinates = self.region.cell_coordinates(cells)
+        return values * self.region.symmetry.weights(
+            self.region.cell.positions(coordinates, self.reference)
+        )
+
     def lumped(self, values: Values) -> Floats:
         """The diagonal of ∫ values u φ, by the rule at the nodes.
 
@@ -71,7 +81,11 @@ class Rule:
         """
         diagonal = np.zeros(self.region.size)
         for cells in self.batches():
-            shares = measures(self.tangents(cells)) * self.weights * part_of(values, cells)
+            shares = (
+                measures(self.tangents(cells))
+                * self.weights
+                * self.weighted(part_of(values, cells), cells)
+            )
             np.add.at(diagonal, self.region.cell_unknowns[cells].ravel(), shares.ravel())
         return diagonal
 
@@ -92,6 +106,8 @@ def duals(tangents: Floats) -> Floats:
     rows = list(np.moveaxis(tangents, -2, 0))
     if len(rows) < tangents.shape[-1]:
         return duals(np.stack([*rows, normals(tangents)], axis=-2))[..., :-1, :]
+    if len(rows) == 1:
+        return 1 / tangents
     if len(rows) == 2:
         cofactors = [rows[1][..., ::-1] * [1, -1], rows[0][..., ::-1] * [-1, 1]]
     else:

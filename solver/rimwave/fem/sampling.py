@@ -32,6 +32,8 @@ class Locator:
         self._region, self._reach, self._nodes = region, reach, region.cell_coordinates()
         self._centres = self._nodes.mean(axis=1)
         self._radii = np.linalg.norm(self._nodes - self._centres[:, None], axis=-1).max(axis=1)
+        if not region.cell.dimension:  # the end of an interval is found within rounding
+            self._radii += 1e-7 * (np.abs(self._centres[:, 0]) + 1e-30)
         self._ranges = (1.1 + 2 * reach) * self._radii
 
     @property
@@ -99,7 +101,7 @@ def values_at(region: Region, nodal: Floats, points: Floats, reach: float) -> Fl
 
 def sample_named(region: Region, named: dict[str, list[float]]) -> Samples:
     """Sample at points from a case, refusing by its key one that is outside."""
-    samples = sample(region, coordinates_of(named, region.mesh.geometry.dim))
+    samples = sample(region, coordinates_of(named, region.axes))
     for (key, point), found in zip(named.items(), samples.found, strict=True):
         if not found:
             raise InputError(
@@ -136,7 +138,7 @@ def _nearest(cell: ReferenceCell, nodes: Floats, targets: Floats) -> tuple[Float
         return targets - np.einsum("cn,cna->ca", cell.shape_functions(reference), nodes)
 
     reference = np.tile(cell.nodes.mean(axis=0), (len(nodes), 1))
-    for _ in range(20):
+    for _ in range(20 * bool(cell.dimension)):
         tangents = cell.shape_gradients(reference) @ nodes
         metric = tangents @ tangents.swapaxes(1, 2) + 1e-14 * np.eye(cell.dimension)
         step = np.linalg.solve(metric, tangents @ misses(reference)[..., None])[..., 0]

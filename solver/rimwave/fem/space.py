@@ -9,8 +9,9 @@ import numpy as np
 
 from rimwave.algebra.halo import Halo
 from rimwave.algebra.layout import Selection
-from rimwave.case.tables import Mesh
+from rimwave.case.model import Case
 from rimwave.fem.families import Family
+from rimwave.fem.symmetry import Symmetry
 from rimwave.mesh.domain import Domain
 from rimwave.mesh.reference import ReferenceCell
 from rimwave.support.arrays import Floats, Indices, Mask
@@ -24,7 +25,7 @@ _ALL = slice(None)
 def as_variables(coordinates: Floats) -> Points:
     """Coordinates along the last axis, as the x, y and z of a formula."""
     axes = [np.ascontiguousarray(axis) for axis in np.moveaxis(coordinates, -1, 0)]
-    return dict(zip("xyz", [*axes, np.zeros(())], strict=False))
+    return dict(zip("xyz", [*axes, np.zeros(()), np.zeros(())], strict=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +41,16 @@ class Region:
     order: int  # of the element
     function_space: Any
     nodes: Selection  # for each of its unknowns, that of the whole domain
+    symmetry: Symmetry | None
 
     @property
     def mesh(self) -> Any:
         return self.function_space.mesh
+
+    @property
+    def axes(self) -> int:
+        """How many coordinates a point has."""
+        return int(self.mesh.geometry.dim)
 
     @cached_property
     def element(self) -> Any:
@@ -70,6 +77,10 @@ class Region:
     def shape_functions(self, points: Floats) -> Floats:
         return self.element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
 
+    def tabulate(self, points: Floats) -> Floats:
+        """The shape functions and then their slopes, as [part, point, node]."""
+        return self.element.tabulate(1, points)[..., 0]
+
     @property
     def nodal_rule(self) -> tuple[Floats, Floats]:
         """The nodes in the reference cell, and the integrals of their shape functions."""
@@ -93,21 +104,71 @@ class Region:
         return as_variables(self.coordinates)
 
 
+@dataclass(frozen=True, eq=False)
+class Ends(Region):
+    """The walls of an interval. Each is one node, so they need no mesh."""
+
+    places: Floats
+
+    axes = 1
+
+    @cached_property
+    def cell_unknowns(self) -> Indices:
+        return np.arange(self.size)[:, None]
+
+    @cached_property
+    def size(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def coordinates(self) -> Floats:
+        return self.places
+
+    def cell_coordinates(self, cells: Selection = _ALL, vertices_only: bool = False) -> Floats:
+        return self.places[cells, None]
+
+    def shape_functions(self, points: Floats) -> Floats:
+        return self.cell.shape_functions(points)
+
+    def tabulate(self, points: Floats) -> Floats:
+        return self.shape_functions(points)[None]
+
+    @property
+    def nodal_rule(self) -> tuple[Floats, Floats]:
+        return self.cell.quadrature(0)
+
+
 class Space:
     """Its unknowns are values at nodes."""
 
-    def __init__(self, domain: Domain, family: Family | None = None) -> None:
-        self.domain = domain
+    def __init__(
+        self, domain: Domain, family: Family | None = None, symmetry: Symmetry | None = None
+    ) -> None:
+        self.domain, self.symmetry = domain, symmetry
         self.comm = domain.comm
         self.family = family = family or Family(domain.cell.name, domain.cell.order)
         self.order = family.order
         function_space = dolfinx.fem.functionspace(domain.mesh, family.on(domain.cell))
-        self.whole = Region(self.comm, domain.cell, self.order, function_space, slice(None))
+        self.whole = Region(
+            self.comm, domain.cell, self.order, function_space, slice(None), symmetry
+        )
         self.owned: int = function_space.dofmap.index_map.size_local
         self.halo = Halo.of(function_space.dofmap.index_map, self.comm)
 
     def region(self, dimension: int, entities: Indices) -> Region:
         domain, cell = self.domain, self.domain.cell
+        if dimension == 0:
+            vertices = domain.corners_of(entities)
+            nodes = self._nodes_at(domain.cells_at(entities), vertices, np.ones((1, 1)))[:, 0]
+            return Ends(
+                self.comm,
+                cell.facet,
+                self.order,
+                None,
+                nodes,
+                self.symmetry,
+                domain.nodes[vertices[:, 0]],
+            )
         if dimension < domain.dimension:
             cell = cell.facet
         elif not self.comm.allreduce(len(domain.cell_ids) - len(entities)):
@@ -125,7 +186,7 @@ class Space:
         cell_unknowns = function_space.dofmap.list
         nodes = np.empty(cell_unknowns.max(initial=-1) + 1, dtype=int)
         nodes[cell_unknowns] = self._nodes_at(cells, vertices, points)
-        return Region(self.comm, cell, self.order, function_space, nodes)
+        return Region(self.comm, cell, self.order, function_space, nodes, self.symmetry)
 
     def _nodes_at(self, cells: Indices, vertices: Indices, weights: Floats) -> Indices:
         """In each of some cells, the nodes that are these means of some of its vertices."""
@@ -148,6 +209,6 @@ class Space:
         return self.halo.anywhere(marked)
 
 
-def space_for(settings: Mesh, domain: Domain) -> Space:
-    """Unless the mass is lumped, the geometry has the order of the solution."""
-    return Space(domain, Family(domain.cell.name, domain.order, settings.lumped))
+def space_for(case: Case, domain: Domain) -> Space:
+    family = Family(domain.cell.name, domain.order, case.mesh.lumped)
+    return Space(domain, family, Symmetry.of(case))

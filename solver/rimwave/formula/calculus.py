@@ -3,7 +3,16 @@
 import math
 from collections.abc import Callable
 
-from rimwave.formula.expression import ONE, ZERO, Expression, call, fold, number
+from rimwave.formula.expression import (
+    ONE,
+    ZERO,
+    Expression,
+    call,
+    fold,
+    number,
+    substitute,
+    variable,
+)
 from rimwave.formula.operations import OPERATIONS
 
 _MOST_PRODUCTS = 32
@@ -60,6 +69,11 @@ def derivative(root: Expression, name: str) -> Expression:
 
 def gradient(root: Expression, dimension: int) -> list[Expression]:
     return [derivative(root, name) for name in "xyz"[:dimension]]
+
+
+def later_by(root: Expression, delay: float) -> Expression:
+    """Its value at t + delay."""
+    return substitute(root, {"t": variable("t") + delay}) if delay else root
 
 
 def summands(root: Expression) -> list[Expression]:

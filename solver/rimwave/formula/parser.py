@@ -14,7 +14,9 @@ type Names = Mapping[str, Expression | Sampled]  # a user's parameters and data
 MAX_NESTING = 100
 MAX_OPERATIONS = 20_000
 
-FIELD_OF = {"u": "u", "w": "w", "v": "u", "w_t": "w"}  # the variables that stand for the solution
+GRADIENT = ("u_x", "u_y", "u_z")
+# The variables that stand for the solution.
+FIELD_OF = {"u": "u", "w": "w", "v": "u", "w_t": "w"} | dict.fromkeys(GRADIENT, "u")
 SOLUTION, VELOCITIES = frozenset(FIELD_OF), frozenset(["v", "w_t"])
 
 _x, _y, _z = map(variable, "xyz")
@@ -145,7 +147,7 @@ class _Parser:
         if is_function and self._next.text == "(":
             return self._call(function)
         # These came after the first release, so a parameter in either letter case keeps the name.
-        free = VELOCITIES - {parameter.lower() for parameter in self._parameters}
+        free = {*VELOCITIES, *GRADIENT} - {parameter.lower() for parameter in self._parameters}
         names = (
             _CONSTANTS | VARIABLES | {x: variable(x) for x in sorted(free)} | dict(self._parameters)
         )

@@ -1,7 +1,6 @@
 """Lays cells out in batches for the loop in cells.c."""
 
 import copy
-import itertools
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from rimwave.formula.matrices import entry_pairs
 from rimwave.kernels.build import ffi, function, native_lanes
 from rimwave.kernels.symmetry import Classes, along_axes
 from rimwave.support.arrays import Floats, Indices
@@ -60,11 +60,6 @@ class Basis:
             weights = self.weights[: len(self.line_slopes)]
             return (self.line_slopes.T * weights @ self.line_slopes / weights[:, None]).ravel()
         return np.r_[self.line_values.ravel(), self.line_slopes.ravel()]
-
-
-def entry_pairs(parts: int) -> list[tuple[int, int]]:
-    """The order in which a metric's entries are stored."""
-    return [(a, a) for a in range(parts)] + list(itertools.combinations(range(parts), 2))
 
 
 def _source(basis: Basis, dimension: int, geometry: Geometry, nodes: int, lanes: int) -> str:

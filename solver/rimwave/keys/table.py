@@ -35,7 +35,7 @@ OneOrMore = Annotated[
 Positive = Annotated[float, Field(gt=0), KEEPING_SYMBOLS, NUMBER_OR_TEXT]
 NotNegative = Annotated[float, Field(ge=0), KEEPING_SYMBOLS, NUMBER_OR_TEXT]
 Whole = Annotated[int, CONSTANT, WithJsonSchema({"type": ["integer", "string"]})]
-Point = Annotated[list[Number], Field(min_length=2, max_length=3)]
+Point = Annotated[list[Number], Field(min_length=1, max_length=3)]
 
 
 def key(default: Any, description: str, **limits: Any) -> Any:

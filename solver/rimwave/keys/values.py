@@ -1,5 +1,6 @@
 """Formulas and numbers as the values of case keys, and the parameters that they share."""
 
+import itertools
 import math
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -7,6 +8,7 @@ from dataclasses import dataclass, field
 from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Literal, NamedTuple
 
+import numpy as np
 from pydantic import (
     BeforeValidator,
     PlainSerializer,
@@ -17,8 +19,9 @@ from pydantic import (
     WrapValidator,
 )
 
+from rimwave.formula.evaluation import Evaluator
 from rimwave.formula.expression import Expression, number, variable
-from rimwave.formula.parser import VARIABLES, Names, find_name, parse
+from rimwave.formula.parser import GRADIENT, VARIABLES, Names, find_name, parse
 from rimwave.formula.tokens import WORDS, FormulaError, Token, tokenize
 from rimwave.support.errors import InputError
 
@@ -123,6 +126,26 @@ def _depends_on(allowed: Sequence[str]) -> PlainValidator:
     return PlainValidator(lambda source, info: _formula_in(allowed, source, info))
 
 
+def _formula_or_matrix(source: Any, info: ValidationInfo) -> Formula | list[list[Formula]]:
+    if not isinstance(source, list):
+        return _formula_in("txyz", source, info)
+    if not (
+        0 < len(source) <= 3 and all(isinstance(x, list) and len(x) == len(source) for x in source)
+    ):
+        raise FormulaError("a matrix is a list of its rows, as in [[1.5, 0.6], [0.6, 0.8]]")
+    rows = [[_formula_in("txyz", x, info) for x in row] for row in source]
+    points = dict(zip("txyz", np.random.default_rng(0).uniform(0, 2, (4, 50)), strict=True))
+    for a, b in itertools.combinations(range(len(rows)), 2):
+        above, below = (Evaluator(x.expression, points)() for x in (rows[a][b], rows[b][a]))
+        if not np.allclose(above, below, rtol=1e-9, atol=0, equal_nan=True):
+            raise FormulaError(f"the entries [{a}][{b}] and [{b}][{a}] differ. Make it symmetric")
+    return rows
+
+
+def _written(value: Any) -> Any:
+    return list(map(_written, value)) if isinstance(value, list) else value.source
+
+
 def _constant(source: Any, info: ValidationInfo) -> float | None:
     return _formula_in("", source, info).expression.value
 
@@ -139,7 +162,7 @@ def _keeping_symbols(
 
 
 NUMBER_OR_TEXT = WithJsonSchema({"type": ["number", "string"]})
-_AS_WRITTEN = PlainSerializer(lambda formula: formula.source)
+_AS_WRITTEN = PlainSerializer(_written)
 
 CONSTANT = BeforeValidator(_constant)
 KEEPING_SYMBOLS = WrapValidator(_keeping_symbols)
@@ -147,5 +170,12 @@ Number = Annotated[float, CONSTANT, NUMBER_OR_TEXT]
 OfTime = Annotated[Formula, _depends_on("t"), _AS_WRITTEN, NUMBER_OR_TEXT]
 OfSpace = Annotated[Formula, _depends_on("xyz"), _AS_WRITTEN, NUMBER_OR_TEXT]
 OfSpaceTime = Annotated[Formula, _depends_on("txyz"), _AS_WRITTEN, NUMBER_OR_TEXT]
-Source = Annotated[Formula, _depends_on("txyzuv"), _AS_WRITTEN, NUMBER_OR_TEXT]
-WallSource = Annotated[Formula, _depends_on([*"txyzuvw", "w_t"]), _AS_WRITTEN, NUMBER_OR_TEXT]
+Tensor = Annotated[
+    Formula | list[list[Formula]],
+    PlainValidator(_formula_or_matrix),
+    _AS_WRITTEN,
+    WithJsonSchema({"type": ["number", "string", "array"], "items": {"type": "array"}}),
+]
+_OF_SOURCE = [*"txyzuv", *GRADIENT]
+Source = Annotated[Formula, _depends_on(_OF_SOURCE), _AS_WRITTEN, NUMBER_OR_TEXT]
+WallSource = Annotated[Formula, _depends_on([*_OF_SOURCE, "w", "w_t"]), _AS_WRITTEN, NUMBER_OR_TEXT]

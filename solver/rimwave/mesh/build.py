@@ -17,8 +17,9 @@ from rimwave.case.tables import Mesh
 from rimwave.mesh.balance import balanced, cell_costs
 from rimwave.mesh.budget import Budget
 from rimwave.mesh.domain import Domain, distribute
-from rimwave.mesh.plain import PlainMesh, flattened
+from rimwave.mesh.plain import PlainMesh, bounding_box, flattened
 from rimwave.mesh.quality import refuse_folded_cells
+from rimwave.mesh.readers.interval import interval
 from rimwave.mesh.readers.worker import in_child
 from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER, HIGHEST_ORDER, ReferenceCell
 from rimwave.mesh.resample import refined, refined_on, with_order
@@ -52,12 +53,15 @@ def build_domain(case: Case, comm: Comm) -> Domain:
     if _is_gmsh_alone.get():
         case = case.model_copy(update={"mesh": case.mesh.model_copy(update={"parallel": False})})
     settings, budget = case.mesh, Budget(total_memory(comm), case.mesh.lumped)
-    if settings.file is None:
+    if settings.shape == "interval":
+        domain = _from_interval(settings, comm, budget)
+    elif settings.file is None:
         domain = _from_shape(settings, periodic_pairs(case), comm, budget)
     else:
         path = path_to(case, settings.file)
         with _blamed_on(f"mesh.file {path}"):
             domain = _from_file(case, path, comm, budget)
+    _check_symmetry(settings, domain)
     return balanced(domain, partial(cell_costs, case))
 
 
@@ -73,6 +77,32 @@ def _check_order(cell: str, order: int, lumped: bool) -> None:
             f"{'a lumped' if lumped else 'without mesh.lumped, a'} {cell} has an order of at most "
             f"{highest}, not {order}. Set mesh.order = {highest}."
         )
+
+
+def _check_symmetry(settings: Mesh, domain: Domain) -> None:
+    if not settings.symmetry:
+        return
+    most, kinds = (
+        (2, "an interval or a 2D mesh") if settings.symmetry == "axial" else (1, "an interval")
+    )
+    if domain.dimension > most:
+        raise InputError(
+            f"mesh.symmetry: '{settings.symmetry}' needs {kinds}. Use one, or remove it."
+        )
+    low, high = bounding_box(domain.comm, domain.nodes)
+    if low[0] < -1e-9 * (high - low).max():
+        raise InputError(
+            f"mesh.symmetry: the mesh crosses the axis x = 0, and reaches x = {low[0]:g}. "
+            "Mesh only the half with x ≥ 0."
+        )
+
+
+def _from_interval(settings: Mesh, comm: Comm, budget: Budget) -> Domain:
+    with _blamed_on("mesh: the interval"):
+        _check_order("interval", order := settings.order or 2, settings.lumped)
+        plain = interval(settings, order, budget)
+        domain = distribute(comm, plain if comm.rank == 0 else plain.empty_share())
+    return replace(domain, solution_order=order)
 
 
 def _from_shape(settings: Mesh, pairs: list[set[str]], comm: Comm, budget: Budget) -> Domain:

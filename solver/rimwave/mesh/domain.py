@@ -74,6 +74,13 @@ class Domain:
         cells = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
         return cells.array[cells.offsets[facets]]
 
+    def corners_of(self, facets: Indices) -> Indices:
+        """The geometry's nodes at the vertices of each exterior facet."""
+        cells = self.cells_at(facets)
+        sides = (self.cell_facets[cells] == facets[:, None]).argmax(axis=1)
+        vertices = np.array(basix.topology(basix.CellType[self.cell.name])[-2])
+        return self.cell_nodes[cells[:, None], vertices[sides]]
+
     def owned(self, dimension: int, entities: Indices) -> Indices:
         """Of some cells or facets, those that are this rank's own."""
         return entities[entities < self.mesh.topology.index_map(dimension).size_local]

@@ -78,6 +78,8 @@ def measure(domain: Domain, dimension: int, entities: Indices) -> float:
     is_facets = dimension < domain.dimension
     cell = domain.cell.facet if is_facets else domain.cell
     owned = domain.owned(dimension, entities)
+    if dimension == 0:
+        return float(domain.comm.allreduce(len(owned)))
     domain.mesh.topology.create_entity_permutations()
     domain.mesh.topology.create_connectivity(dimension, domain.dimension)
     members = dolfinx.mesh.entities_to_geometry(domain.mesh, dimension, owned, permute=is_facets)

@@ -12,8 +12,10 @@ from rimwave.support.arrays import Floats, Indices
 
 MAX_ORDER = 8
 HIGHEST_ORDER = 4  # of the solution, unless it is lumped
-HIGHEST_LUMPED_ORDER = {"triangle": 4, "tetrahedron": 3, "quadrilateral": 8, "hexahedron": 8}
 TENSOR_CELLS = ("quadrilateral", "hexahedron")
+HIGHEST_LUMPED_ORDER = {"interval": 8, "triangle": 4, "tetrahedron": 3} | dict.fromkeys(
+    TENSOR_CELLS, 8
+)
 CELL_DIMENSION = {
     "interval": 1,
     "triangle": 2,
@@ -40,8 +42,12 @@ class ReferenceCell:
         return next((cell for cell in cells if cell.node_count == count), None)
 
     @property
-    def facet(self) -> Self:
-        return replace(self, name=_FACET_OF[self.name])
+    def facet(self) -> "ReferenceCell":
+        return (
+            PointCell("point", 1)
+            if self.dimension == 1
+            else replace(self, name=_FACET_OF[self.name])
+        )
 
     @property
     def straight(self) -> Self:
@@ -141,6 +147,24 @@ class ReferenceCell:
         return points
 
 
+class PointCell(ReferenceCell):
+    """The end of an interval, with the measure 1. Basix has no elements for it."""
+
+    @property
+    def dimension(self) -> int:
+        return 0
+
+    @cached_property
+    def nodes(self) -> Floats:
+        return np.zeros((1, 0))
+
+    def _tabulated(self, derivatives: int, points: Floats) -> Floats:
+        return np.ones((1, len(points), 1))
+
+    def quadrature(self, degree: int) -> tuple[Floats, Floats]:
+        return self.nodes, np.ones(1)
+
+
 @cache
 def _equispaced_element(name: str, order: int) -> Any:
     variant = basix.LagrangeVariant.equispaced
@@ -160,7 +184,9 @@ def _contracted(table: Floats, cell_nodes: Floats) -> Floats:
 
 
 def determinants(matrices: Floats) -> Floats:
-    """Of many 2 x 2 or 3 x 3 matrices; far faster than LAPACK on each."""
+    """Of many small matrices; far faster than LAPACK on each."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0]
     first, second = matrices[..., 0, :], matrices[..., 1, :]
     if matrices.shape[-1] == 2:
         return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
@@ -171,6 +197,8 @@ def determinants(matrices: Floats) -> Floats:
 
 def normals(tangents: Floats) -> Floats:
     """Vectors normal to a curve or surface, as long as its length or area element."""
+    if tangents.shape[-1] == 1:
+        return np.ones((*tangents.shape[:-2], 1))
     if tangents.shape[-1] == 2:
         return tangents[..., 0, ::-1] * [1, -1]
     return np.cross(tangents[..., 0, :], tangents[..., 1, :])

@@ -30,7 +30,9 @@ class Fields:
     ) -> None:
         self._problem, self._ordering, self._folder = problem, ordering, folder
         self._settings: Output = problem.case.output
-        self._schedule = Schedule(self._settings.fields_every, self._settings.fields_at)
+        self._schedule = Schedule(
+            problem.system.start, self._settings.fields_every, self._settings.fields_at
+        )
         earlier = on_root(problem.space.comm, lambda: _listed(folder))
         self._written = [entry for entry in earlier if entry[0] <= keep_until]
         names = [folder.path / name for _, name in self._written]
@@ -41,8 +43,8 @@ class Fields:
 
     def record(self, state: State, before: float, at_an_end: bool) -> None:
         """Note a step from the time `before`."""
-        if state.t == 0:
-            due = 0 in self._settings.fields_at
+        if state.t == self._schedule.start:
+            due = state.t in self._settings.fields_at
         else:
             due = self._schedule.passed(before, state.t)
         if due or (at_an_end and self._settings.fields_every):

@@ -35,7 +35,7 @@ class _Series:
         with reporting_failure(self._path), self._path.open("a+b") as file:
             file.seek(0)
             header = file.readline()
-            length = len(header) if keep_until >= 0 and header.endswith(b"\n") else 0
+            length = len(header) if keep_until > -math.inf and header.endswith(b"\n") else 0
             if length:  # a resumed table keeps its columns, of which the optional ones are last
                 self._width = len(next(csv.reader([header.decode(errors="replace")])))
             for line in file if length else []:
@@ -70,8 +70,8 @@ class _Kept(NamedTuple):
     widest_gap: tuple[float, float]
 
     @classmethod
-    def of(cls, times: Floats, until: float) -> Self:
-        ends = np.r_[0, times, until]
+    def of(cls, times: Floats, start: float, until: float) -> Self:
+        ends = np.r_[start, times, max(start, until)]
         widest = int(np.diff(ends).argmax())
         return cls(len(times), (float(ends[widest]), float(ends[widest + 1])))
 
@@ -86,11 +86,13 @@ class History:
         probes: Probes,
         every: float | None,
         keep_until: float,
+        has_numerical_loss: bool,
     ) -> None:
+        self._has_numerical_loss = has_numerical_loss
         self._comm = comm = problem.space.comm
         self._system, self._probes = problem.system, probes
         self._with_rates = bool(problem.case.output.probe_velocities)
-        self._schedule = Schedule(every) if every else None
+        self._schedule = Schedule(problem.system.start, every) if every else None
         self._last_row = keep_until
         self._times: list[float] = []  # of the steps that are not yet written
         self._shares: list[list[float]] = []
@@ -98,11 +100,15 @@ class History:
         rates = [f"{name}.{field.velocity}" for name, field in probes.columns]
         columns = [column for pair in zip(names, rates, strict=True) for column in pair]
         columns += ["potential"] * self._system.has_source_potential + ["omega"]
+        columns += ["numerical_loss"] * has_numerical_loss
         self._history = _Series(folder, HISTORY, ["energy", "dissipated", "work", *columns])
         self._traces = _Series(folder, TRACES, names + rates * self._with_rates)
         self._tables = [self._history, self._traces] if names else [self._history]
         kept = on_root(
-            comm, lambda: [_Kept.of(x.open(keep_until), keep_until) for x in self._tables]
+            comm,
+            lambda: [
+                _Kept.of(x.open(keep_until), problem.system.start, keep_until) for x in self._tables
+            ],
         )
         self.kept = dict(zip((HISTORY, TRACES), kept, strict=False))
         self.rows = kept[0].rows  # that history.csv should have
@@ -128,7 +134,8 @@ class History:
             rows[0] += [value for probe in probes for value in probe.values()]
             if self._system.has_source_potential:
                 rows[0].append(self._system.source_potential(state.u))
-            rows[0].append(self._system.frequency_of(state.rough_v, state.momentum))
+            rows[0].append(self._system.frequency_of(state.t, state.rough_v, state.momentum))
+            rows[0] += [state.numerical_loss] * self._has_numerical_loss
             self._last_row, self.rows = state.t, self.rows + 1
         self.flush(rows=rows)
 

@@ -1,5 +1,6 @@
 """Writes a run's files as it steps. A checkpoint comes last, and vouches for what is before."""
 
+import math
 import time
 
 from rimwave.case.model import Case
@@ -45,21 +46,26 @@ class Recorder:
             on_root(comm, lambda: _forget_summary(folder))
         else:
             on_root(comm, lambda: folder.start_afresh("run"))
-        end = case.time.end
-        if late := [t for t in case.output.fields_at if not 0 <= t <= end]:
-            warn(comm, f"output.fields_at: {late} lie outside the run, from 0 to {end:g}.")
+        self._start, end = case.time.first, case.time.end
+        if late := [t for t in case.output.fields_at if not self._start <= t <= end]:
+            warn(
+                comm,
+                f"output.fields_at: {late} lie outside the run, from {self._start:g} to {end:g}.",
+            )
 
-        keep_until = stepper.state.t if stored else -1.0
+        keep_until = stepper.state.t if stored else -math.inf
         spacing = _row_spacing(case, stepper.step_size)
-        self._history = History(problem, folder, probes, spacing, keep_until)
+        self._history = History(
+            problem, folder, probes, spacing, keep_until, stepper.scheme.has_numerical_loss
+        )
         self._fields = Fields(problem, ordering, folder, keep_until)
         self._is_due = False
-        self._checkpoint_times = Schedule(case.output.checkpoint_every)
+        self._checkpoint_times = Schedule(self._start, case.output.checkpoint_every)
         self._checkpointed_at, self.checkpoint_cost = time.monotonic(), 0.0
         if stored:
             self._warn_of_gaps(comm, stored, spacing)
         else:
-            self.record(before=0.0)
+            self.record(before=self._start)
             self._checkpoint()  # from now on the folder knows which problem it holds
 
     def _warn_of_gaps(self, comm: Comm, stored: Stored, spacing: float | None) -> None:
@@ -90,7 +96,7 @@ class Recorder:
     def record(self, before: float) -> None:
         """Note a step from the time `before`."""
         state = self._stepper.state
-        at_an_end = self._stepper.finished or state.t == 0
+        at_an_end = self._stepper.finished or state.t == self._start
         self._fields.record(state, before, at_an_end)
         self._history.record(state, before, at_an_end)
 
@@ -124,7 +130,7 @@ def _row_spacing(case: Case, step: float) -> float | None:
     """The time between rows of the history. None is a row at every step."""
     if case.output.history_every or case.time.tolerance:
         return case.output.history_every
-    most_steps = 1.0001 * case.time.end / (_FEWEST_ROWS * step)
+    most_steps = 1.0001 * case.time.duration / (_FEWEST_ROWS * step)
     return step * max((n for n in (2, 5, 10, 20, 25) if n <= most_steps), default=1)
 
 

@@ -28,9 +28,9 @@ def write_vtu(file: SharedFile, mesh: PlainMesh, fields: dict[str, NDArray[Any]]
     """From each rank's share. It is collective."""
     comm, (count, width) = file.comm, mesh.cells.shape
     first, (points, cells) = comm.exscan(count) or 0, map(comm.allreduce, (len(mesh.nodes), count))
-    flat = mesh.nodes.shape[1] == 2
+    missing = 3 - mesh.nodes.shape[1]
     sections = {
-        "Points": {"points": np.pad(mesh.nodes, ((0, 0), (0, 1))) if flat else mesh.nodes},
+        "Points": {"points": np.pad(mesh.nodes, ((0, 0), (0, missing))) if missing else mesh.nodes},
         "Cells": {
             "connectivity": mesh.cells.take(np.argsort(mesh.cell.vtk_places), axis=1).ravel(),
             "offsets": width * np.arange(first + 1, first + count + 1),
@@ -84,8 +84,8 @@ class MappedVtu:
         if (cell := ReferenceCell.with_nodes(name, width)) is None:
             raise ValueError(f"no {name} has {width} nodes")
         nodes = self.fields.pop("points").reshape(-1, 3)
-        is_flat = cell.dimension < 3 and not nodes[:, 2].any()
-        self.cell, self.nodes = cell, nodes[:, :2] if is_flat else nodes
+        axes = next((k for k in (3, 2) if k == cell.dimension or nodes[:, k - 1].any()), 1)
+        self.cell, self.nodes = cell, nodes[:, :axes]
         self._cells = self.fields.pop("connectivity").reshape(-1, width)
         self.count = len(self._cells)
 

@@ -16,5 +16,5 @@ class Acoustic(Medium, Wall):
     def terms(self, site: Site) -> list[Term]:
         terms = self.wave_equation(site, W, "positive", "zero or positive")
         for place, behind in site.pieces:
-            terms += exchange(place, W, U, behind.stiffness.symbolic, behind.stiffness.key)
+            terms += exchange(place, W, U, behind.normal_stiffness, behind.stiffness_key)
         return [*terms, DynamicWall(W, site.place)]

@@ -1,4 +1,5 @@
-from rimwave.formula.expression import Expression, call
+from rimwave.formula.expression import Expression, call, variable
+from rimwave.formula.matrices import along
 from rimwave.physics.medium import Medium
 from rimwave.physics.part import Site
 from rimwave.physics.terms import Term, U
@@ -11,5 +12,11 @@ class Bulk(Medium):
         return self.wave_equation(site, U, "positive", "positive")
 
     @property
+    def normal_stiffness(self) -> Expression:
+        """What a wall's equation takes for c."""
+        normal = [variable(f"n{axis}") for axis in "xyz"]
+        return along([x.symbolic for x in self.stiffness_entries], normal)
+
+    @property
     def impedance(self) -> Expression:
-        return call("sqrt", self.mass.symbolic * self.stiffness.symbolic)
+        return call("sqrt", self.mass.symbolic * self.normal_stiffness)

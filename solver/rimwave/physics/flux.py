@@ -20,7 +20,7 @@ class Robin(Wall):
     """α u_t + k u + c ∂_ν u = f"""
 
     type: Literal["robin"]
-    spring: values.OfSpace = key(0.0, "k, the factor of the displacement.")
+    spring: values.OfSpaceTime = key(0.0, "k, the factor of the displacement.")
     damping: values.OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
     source: values.Source = key(0.0, "f(t, x, u, v).")
 

@@ -5,35 +5,49 @@ from typing import Annotated
 import pydantic
 
 from rimwave.formula.expression import ZERO
+from rimwave.formula.matrices import entry_pairs
 from rimwave.keys.table import key
-from rimwave.keys.values import OfSpace, OfSpaceTime, Sign
+from rimwave.keys.values import Formula, OfSpace, OfSpaceTime, Sign, Tensor
 from rimwave.keys.values import Source as SourceFormula
 from rimwave.physics.part import Part, Site
 from rimwave.physics.relaxation import Relaxation, relaxation_terms
 from rimwave.physics.terms import Bilinear, Field, Source, Term, damping, mass, spring
 from rimwave.support.errors import InputError
 
-Drift = Annotated[list[OfSpaceTime], pydantic.Field(min_length=2, max_length=3)]
+Drift = Annotated[list[OfSpaceTime], pydantic.Field(min_length=1, max_length=3)]
 
 
 class Medium(Part):
     mass: OfSpace = key(1.0, "ρ or μ, the factor of the acceleration.")
-    stiffness: OfSpace = key(1.0, "c or c_Γ, the squared wave speed when the mass is 1.")
-    spring: OfSpace = key(0.0, "k, the factor of the displacement.")
+    stiffness: Tensor = key(1.0, "c or c_Γ, the squared wave speed if the mass is 1; or a matrix.")
+    spring: OfSpaceTime = key(0.0, "k, the factor of the displacement.")
     damping: OfSpaceTime = key(0.0, "α(t, x), the factor of the velocity.")
     drift: Drift | None = key(None, "β, one formula for each direction.")
     viscosity: OfSpaceTime | None = key(None, "ν, which adds −∇·(ν ∇u_t), on a wall along it.")
     relaxation: list[Relaxation] | None = key(
         None, "Memory in the stiffness, as a list of `{strength = s, time = T}`."
     )
-    source: SourceFormula = key(0.0, "f(t, x, u, v).")
+    source: SourceFormula = key(0.0, "f(t, x, u, v, ∇u).")
+
+    @property
+    def stiffness_entries(self) -> list[Formula]:
+        """As formula/matrices.py orders them."""
+        c = self.stiffness
+        return [c[a][b] for a, b in entry_pairs(len(c))] if isinstance(c, list) else [c]
+
+    @property
+    def stiffness_key(self) -> str:
+        return self.stiffness_entries[0].key.partition(".stiffness")[0] + ".stiffness"
 
     def wave_equation(self, site: Site, f: Field, mass_sign: Sign, c_sign: Sign) -> list[Term]:
         """m f_tt + (α + β·∇) f_t − ∇·(c ∇f + ν ∇f_t) + k f = source."""
-        place, c = site.place, self.stiffness
+        place, c = site.place, tuple(x.symbolic for x in self.stiffness_entries)
+        if isinstance(self.stiffness, list) and len(self.stiffness) != site.dimension:
+            size = site.dimension
+            raise InputError(f"{self.stiffness_key}: give {size} rows of {size}, as the mesh has.")
         terms: list[Term] = [
             mass(place, f, self.mass.symbolic, self.mass.key, mass_sign),
-            Bilinear(0, "diffusion", f, f, place, (c.symbolic,), c.key, "energy", c_sign),
+            Bilinear(0, "diffusion", f, f, place, c, self.stiffness_key, "energy", c_sign),
             spring(place, f, self.spring.symbolic, self.spring.key),
             damping(place, f, f, self.damping.symbolic, self.damping.key),
         ]

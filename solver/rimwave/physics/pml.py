@@ -30,6 +30,7 @@ class Survey(NamedTuple):
     speed: float  # the highest in the layer
     spacing: float  # the mean distance of nodes there
     strength: float = 1.0  # over the usual one
+    turns: int = 0  # the directions that a symmetry adds, which run round x = 0
 
     @property
     def slack(self) -> float:
@@ -76,10 +77,14 @@ class Pml(Table):
         return np.linalg.norm(points - centre, axis=-1) > (self.radius or 0) + slack
 
     def profile(self, survey: Survey) -> Profile:
-        return self._round(survey) if self.radius else self._box(survey)
+        if not self.radius:
+            return self._box(survey, *np.sort(self.inside or [], axis=0))
+        if len(survey.low) > 1:
+            return self._round(survey)
+        centre = np.array(self.centre or [0.0])
+        return self._box(survey, centre - self.radius, centre + self.radius)
 
-    def _box(self, survey: Survey) -> Profile:
-        low, high = np.sort(self.inside or [], axis=0)
+    def _box(self, survey: Survey, low: Floats, high: Floats) -> Profile:
         rates, thinnest = [ZERO] * 3, np.inf
         for axis, x in enumerate(map(variable, "xyz"[: len(low)])):
             sides = (
@@ -91,6 +96,14 @@ class Pml(Table):
                     share = call("max", depth, 0) / thickness
                     rates[axis] += share**2 * survey.peak_rate(thickness)
                     thinnest = min(thinnest, thickness)
+        if survey.turns and low[0] - survey.low[0] > survey.slack:
+            raise InputError(
+                "pml: with mesh.symmetry, no layer can face the axis. Enlarge the box."
+            )
+        if survey.turns and (thickness := float(survey.high[0] - high[0])) > survey.slack:
+            x = call("max", variable("x"), float(high[0]))
+            mean = ((x - float(high[0])) / thickness) ** 3 * (thickness / 3) / x  # of σ, up to x
+            rates[3 - survey.turns :] = [mean * survey.peak_rate(thickness)] * survey.turns
         directions = [
             Direction(list(map(number, axis)), rates[j], (rates[j - 1], rates[j - 2]))
             for j, axis in enumerate(np.eye(len(low)))
@@ -110,8 +123,11 @@ class Pml(Table):
         along = peak * within**2
         across = peak * thickness * (within**3 / 3 + depth - within) / r  # the mean of σ up to r
         outward = [x / r for x in offsets]
+        if survey.turns and centre[0]:
+            raise InputError("pml.centre must lie on the axis of mesh.symmetry. Move it to x = 0.")
         if len(centre) == 2:
-            rates, tangents = [along, across, ZERO], [[-outward[1], outward[0]]]
+            rates = [along, across, across if survey.turns else ZERO]
+            tangents = [[-outward[1], outward[0]]]
         else:  # the axes' shadows on the sphere serve as well as two tangents, and have no pole
             rates = [along, across, across]
             tangents = [

@@ -4,7 +4,7 @@ M must be regular, so φ obeys (∂_t + 1/T)(T φ_t + φ − f) = 0. The bracket
 φ = f and φ_t = 0, and the factor before it makes any error in the bracket decay.
 """
 
-from rimwave.formula.expression import ZERO, Expression, call
+from rimwave.formula.expression import ONE, ZERO, Expression, call
 from rimwave.keys.table import NotNegative, Positive, Table, key
 from rimwave.keys.values import Formula, symbolic
 from rimwave.physics.terms import Bilinear, Field, Place
@@ -18,20 +18,29 @@ class Relaxation(Table):
 
 
 def relaxation_terms(
-    relaxations: list[Relaxation], place: Place, f: Field, mass: Formula, c: Formula
+    relaxations: list[Relaxation], place: Place, f: Field, mass: Formula, c: tuple[Expression, ...]
 ) -> list[Bilinear]:
     # Any positive weight gives φ the same equation. The mass makes its residual compare with f's.
     weight = call("where", call(">", mass.symbolic, 0), mass.symbolic, 1)
     terms = []
     for index, relaxation in enumerate(relaxations):
         key = f"{place.entry}.relaxation[{index}]"
-        stiffness, time = c.symbolic * symbolic(relaxation.strength), symbolic(relaxation.time)
+        stiffness, time = _scaled(c, symbolic(relaxation.strength)), symbolic(relaxation.time)
         terms += _terms(place, f, Field(key, starts_as=f), stiffness, time, weight)
     return terms
 
 
+def _scaled(entries: tuple[Expression, ...], factor: Expression) -> tuple[Expression, ...]:
+    return tuple(x * factor for x in entries)
+
+
 def _terms(
-    place: Place, f: Field, phi: Field, cs: Expression, T: Expression, weight: Expression
+    place: Place,
+    f: Field,
+    phi: Field,
+    cs: tuple[Expression, ...],
+    T: Expression,
+    weight: Expression,
 ) -> list[Bilinear]:
     own_equation = (
         (2, phi, weight),
@@ -41,7 +50,7 @@ def _terms(
         (0, f, ZERO - weight / T**2),
     )
     # The energy is ½ c s |∇(f − φ)|², of which f's row is the flux. The loss is c s T |∇φ_t|².
-    energy = (f, f, cs), (f, phi, ZERO - cs), (phi, f, ZERO - cs), (phi, phi, cs)
+    energy = (f, f, cs), (f, phi, _scaled(cs, -ONE)), (phi, f, _scaled(cs, -ONE)), (phi, phi, cs)
     key = phi.name
     return [
         *(
@@ -49,8 +58,8 @@ def _terms(
             for n, trial, a in own_equation
         ),
         *(
-            Bilinear(0, "diffusion", test, trial, place, (a,), key, "energy", in_equation=test is f)
+            Bilinear(0, "diffusion", test, trial, place, a, key, "energy", in_equation=test is f)
             for test, trial, a in energy
         ),
-        Bilinear(1, "diffusion", phi, phi, place, (cs * T,), key, "loss", in_equation=False),
+        Bilinear(1, "diffusion", phi, phi, place, _scaled(cs, T), key, "loss", in_equation=False),
     ]

@@ -20,10 +20,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Protocol
 
-from rimwave.formula.expression import ONE, ZERO, Expression, call, variable
+from rimwave.formula.expression import ONE, ZERO, Expression, call, number, substitute, variable
+from rimwave.formula.matrices import along, applied, dot, mean_diagonal
 from rimwave.formula.parser import SOLUTION
 from rimwave.physics.pml import Direction, Profile
 from rimwave.physics.terms import Bilinear, Field, Form, Place, Source, Term, U
+from rimwave.support.errors import InputError
 
 _KEY = "pml"
 _ROUNDING = 1e-9  # of the largest σ; what is left of a σ across a wall, along that wall
@@ -40,9 +42,12 @@ class Surroundings(Protocol):
 
 
 class Stretching:
-    def __init__(self, profile: Profile, pace: float, surroundings: Surroundings) -> None:
+    def __init__(
+        self, profile: Profile, pace: float, start: float, surroundings: Surroundings
+    ) -> None:
         """`pace` is a typical frequency. It weighs the new fields like u, in the solver's norm."""
         self._profile, self._pace, self._surroundings = profile, pace, surroundings
+        self._start = start
         self._own_equations: dict[Field, list[Bilinear]] = {}
         self._storing: set[str] = set()  # the entries with more than a plain damping
         self.unmatched: dict[str, str] = {}  # for each key that cannot be stretched, why not
@@ -75,6 +80,8 @@ class Stretching:
 
     def _stretched(self, term: Bilinear) -> list[Bilinear]:
         size = sum((call("abs", a) for a in term.coefficient), ZERO)
+        if (term.order, term.form) == (0, "diffusion"):
+            return list(self._diffusion(self._steady_and_aligned(term)))
         if "t" in self._surroundings.bound(size).variables:
             self._give_up(term.key, term.place, size, "it varies in time")
         elif term.form == "advection":
@@ -82,6 +89,27 @@ class Stretching:
         else:
             return list(self._product(term) if term.form == "product" else self._diffusion(term))
         return []
+
+    def _steady_and_aligned(self, term: Bilinear) -> Bilinear:
+        """A mass that is stretched without its stiffness would be no layer at all."""
+        bound, place, entries = self._surroundings.bound, term.place, term.coefficient
+        first = tuple(substitute(x, {"t": number(self._start)}) for x in entries)
+        changes = sum(
+            (call("abs", a - b) for a, b in zip(entries, first, strict=True) if a is not b), ZERO
+        )
+        if bound(changes) is not ZERO and self._surroundings.peak(place, changes):
+            raise InputError(
+                f"{term.key} varies in time in the layer of [pml]. Keep it steady there."
+            )
+        for vector, *_ in self._profile.directions if len(first) > 1 else []:
+            flux, c = applied(first, vector), along(first, vector) / dot(vector, vector)
+            aslant = sum((call("abs", a - c * n) for a, n in zip(flux, vector, strict=True)), ZERO)
+            if self._surroundings.peak(place, aslant / mean_diagonal(first)) > _ROUNDING:
+                raise InputError(
+                    f"{term.key} has principal axes that are aslant to the layer of [pml], which "
+                    "is unstable in such a medium. Turn the mesh, or make it a number there."
+                )
+        return replace(term, coefficient=first)
 
     def _product(self, term: Bilinear) -> Iterator[Bilinear]:
         for power, factor in enumerate(self._measure(term.place), 1):
@@ -92,7 +120,7 @@ class Stretching:
                 yield _added(term, order, "product", trial, [term.coefficient[0] * factor])
 
     def _diffusion(self, term: Bilinear) -> Iterator[Bilinear]:
-        place, c = term.place, term.coefficient[0]
+        place, entries = term.place, term.coefficient
         for index, direction in enumerate(self._profile.directions):
             vector, own, (a, b), _ = direction
             factors = {1: a + b - own, 0: a * b}
@@ -100,10 +128,12 @@ class Stretching:
                 first, second, _ = self._measure(place)
                 factors = {1: first - 2 * own, 0: second - own * (first - own)}
             for order, factor in factors.items():
-                along = _square_along_wall(direction) if place.is_wall else ONE
-                if self._matters(place, factor * along, 2 - order):
+                share = _square_along_wall(direction) if place.is_wall else ONE
+                if self._matters(place, factor * share, 2 - order):
                     x = self._slope(term, index)
-                    yield _added(term, order, "flux", x, [c * factor * n for n in vector])
+                    yield _added(
+                        term, order, "flux", x, [factor * flux for flux in applied(entries, vector)]
+                    )
 
     def _measure(self, place: Place) -> list[Expression]:
         """The factors of 1/s, 1/s² and 1/s³ in J."""

@@ -11,7 +11,7 @@ from rimwave.keys.values import Sign
 
 type Form = Literal[
     "product",  # ∫ a f φ
-    "diffusion",  # ∫ a ∇f·∇φ
+    "diffusion",  # ∫ a ∇f·∇φ, where a may be a symmetric matrix
     "advection",  # ∫ (a·∇f) φ
     "slope",  # the same, by the quadrature of the mass
     "flux",  # ∫ f a·∇φ, the transpose of that
@@ -59,7 +59,7 @@ class Bilinear:
     test: Field
     trial: Field
     place: Place
-    coefficient: tuple[Expression, ...]  # a scalar, or the components of a vector
+    coefficient: tuple[Expression, ...]  # a scalar, or the entries of a vector or a matrix
     key: str  # of the case, for messages
     counts_as: Account
     sign: Sign = "any"

@@ -12,6 +12,7 @@ from rimwave.output.history import HISTORY, TRACES
 from rimwave.output.summary import read_summary
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd
+from rimwave.pictures.curves import curve_figures, is_on_an_interval
 from rimwave.pictures.series import energy_figure, probe_figure
 from rimwave.pictures.snapshots import Film
 from rimwave.pictures.spectra import modes_figure, response_figure
@@ -52,6 +53,7 @@ def plot(
                     figure.savefig(file, format=format)
             snapshots = read_pvd(results.path / INDEX)
             is_film = animation and len(snapshots) > 1 and results.kind == "run"
+            is_film = is_film and not is_on_an_interval(results.path / snapshots[-1][1])
             if is_film and (film := Film(results.path, snapshots)).has_plane:
                 names.append("animation.gif")
                 with target.replacing(names[-1]) as file:
@@ -80,11 +82,15 @@ def _figures(path: Path, own_scales: bool) -> Iterator[tuple[str, Figure]]:
             yield name, chart(columns)
     if walls := [wall for wall in read_summary(path).get("walls", []) if "data" in wall]:
         yield "walls", walls_figure(walls)
-    snapshots = read_pvd(path / INDEX)
-    if snapshots and (path / "modes.csv").exists():
-        omegas = read_columns(path / "modes.csv")["omega"]
+    snapshots, titles = read_pvd(path / INDEX), None
+    if not snapshots:
+        return
+    if (path / "modes.csv").exists():
+        omegas, snapshots = read_columns(path / "modes.csv")["omega"], snapshots[:6]
         titles = {k: f"mode {k}, $\\omega$ = {x:.5g}" for k, x in enumerate(omegas, 1)}
-        for name, figure in Film(path, snapshots[:6], titles).figures(own_scales):
-            yield name.replace("snapshots", "shapes"), figure
-    elif snapshots:
-        yield from Film(path, snapshots).figures(own_scales)
+    if is_on_an_interval(path / snapshots[-1][1]):
+        figures = curve_figures(path, snapshots, titles)
+    else:
+        figures = Film(path, snapshots, titles).figures(own_scales)
+    for name, figure in figures:
+        yield name.replace("snapshots", "shapes") if titles else name, figure

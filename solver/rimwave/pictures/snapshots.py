@@ -23,7 +23,7 @@ from rimwave.output.checkpoint import stored_case
 from rimwave.output.fields import ACOUSTIC, KINETIC
 from rimwave.pictures import geometry
 from rimwave.pictures.excerpt import PIXELS, Excerpt
-from rimwave.pictures.style import PAGE_WIDTH, panels
+from rimwave.pictures.style import PAGE_WIDTH, panels, spread
 from rimwave.support.arrays import Floats
 
 _COLOURS = "RdBu_r"
@@ -33,10 +33,6 @@ _LIGHT = np.array([0.3, -0.6, 0.74])
 
 type Frame = dict[str, Floats]
 type View = Callable[[Any, Frame, float], None]
-
-
-def _spread[T](items: list[T], most: int) -> list[T]:
-    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
 def _largest(values: Floats) -> float:
@@ -93,7 +89,7 @@ class Film:
         self._swings: dict[str, float] = {}
 
     def _frames(self, most: int) -> Iterator[tuple[float, Frame]]:
-        for t, name in _spread(self._snapshots, most):
+        for t, name in spread(self._snapshots, most):
             yield t, self._excerpt.frame(self._folder / name)
 
     def _scale_motion(self, most: int) -> None:

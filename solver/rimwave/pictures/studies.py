@@ -10,6 +10,7 @@ from matplotlib.ticker import NullLocator
 from rimwave.output.history import HISTORY
 from rimwave.output.tables import read_columns, read_rows
 from rimwave.pictures.style import as_text, legend_of, panels
+from rimwave.system.norms import NORMS
 
 _MOST_LABELS = 12
 
@@ -19,13 +20,22 @@ def convergence_figure(table: Path) -> Figure:
     in_time = np.ptp(columns["size"]) == 0
     shown = columns["error"] > 0
     x, error = columns["step" if in_time else "size"][shown], columns["error"][shown]
-    figure, (axes,) = panels(1, 1, height=3.0, width=4.0)
+    norms = [name for name in NORMS if name in columns and (columns[name] > 0).any()]
+    figure, (axes, *others) = panels(1, 1 + bool(norms), height=3.0, width=6.5 if norms else 4.0)
     quantity = "distance to the level before" if np.isnan(columns["error"][0]) else "error $E$"
     axes.set(xlabel=r"step $\tau$" if in_time else "cell size $h$", ylabel=quantity)
     if shown.any():
         axes.loglog(x, error, "o-", label="measured")
-        axes.set_xticks(x, [f"{value:.3g}" for value in x])
-        axes.xaxis.set_minor_locator(NullLocator())
+        for name in norms:
+            label = f"{name}, order {columns[f'{name}_order'][-1]:.2f}"
+            style = "o-" if name.startswith("bulk") else "s--"
+            others[0].loglog(x, columns[name][shown], style, label=label)
+        for panel in (axes, *others):
+            panel.set_xticks(x, [f"{value:.3g}" for value in x])
+            panel.xaxis.set_minor_locator(NullLocator())
+    for panel in others:
+        panel.set(xlabel=axes.get_xlabel())
+        panel.legend(fontsize=7)
     if np.isfinite(order := columns["order"][-1]):
         slope = max(1, round(order))
         axes.plot(x, error[-1] / 2 * (x / x[-1]) ** slope, "k--", label=f"order {slope}")

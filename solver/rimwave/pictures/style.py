@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -45,6 +46,11 @@ def panels(
 ) -> tuple[Figure, list[Any]]:
     figure = Figure((width, height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, subplot_kw=kind).flat)
+
+
+def spread[T](items: list[T], most: int) -> list[T]:
+    """Some of them, evenly from the first to the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
 def as_text(name: str) -> str:

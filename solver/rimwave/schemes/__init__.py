@@ -21,7 +21,7 @@ def scheme_named(time: Time) -> type[Scheme]:
         and issubclass(kind, Scheme)
         and hasattr(kind, "order")
     ]
-    return next((scheme for scheme in family if scheme.order == time.order), family[0])
+    return next((x for x in family if x.order == time.order), family[0]).configured(time)
 
 
 def scheme_for(time: Time, system: System) -> type[Scheme]:

@@ -11,9 +11,9 @@ class CrankNicolson(VanillaImex):
     explicit_in_source = False
 
     def step(self, state: State, tau: float) -> State:
-        system, lag = self.system, self.lagging_force(state, tau)
-        M, B, K = system.mass, system.damping(state.t + tau), system.stiffness
-        matrix = M + tau / 2 * B + tau**2 / 4 * K
+        system, state = self.system, self.with_midpoint_stiffness(state, tau)
+        M, B, K = system.mass, system.damping(state.t + tau), system.stiffness_at(state.t + tau / 2)
+        matrix, lag = M + tau / 2 * B + tau**2 / 4 * K, self.lagging_force(state, tau)
         known = [(1, state.momentum), (-tau / 2, state.elastic), (tau / 4, state.load)]
         known += self.times(-tau / 2, lag)
         if system.sources:

@@ -44,7 +44,7 @@ class Gauss(Scheme):
     """
 
     tableau: ClassVar[Tableau]
-    takes_drag = True
+    takes_drag = takes_moving_stiffness = True
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
@@ -64,7 +64,7 @@ class Gauss(Scheme):
         if system.fixed_values_move:
             gains = tau * a @ self._fixed_accelerations(state, tau, times)
             V[:, system.fixed] = state.v[system.fixed] + gains
-        if is_guessed:  # its residual needs no product
+        if is_guessed and not system.moving_stiffness_keys:  # its residual needs no product
             V += stages.correction(equations.right_side(V) - self._stacked(predictor.product))
         V = stages.solve(equations.residual, V, state.momentum, state.t)
         predictor = predictor.after(V.ravel(), equations.right.ravel())
@@ -109,6 +109,11 @@ class _Equations:
         self._system, self._tableau, self._state, self._tau = system, tableau, state, tau
         self._times = (state.t + tau * tableau.c).tolist()
         self._dampings = [system.damping(t) for t in self._times]
+        self._stiffnesses = [system.stiffness_at(t) for t in self._times]
+        self._is_steady = not system.moving_stiffness_keys
+        self._elastic = (
+            [state.elastic] if self._is_steady else [K @ state.u for K in self._stiffnesses]
+        )
         self._stages: list[Multiplied] = []
         self._loads: list[Floats] = []
         self.right: Floats = np.empty(0)  # the last right side
@@ -133,7 +138,8 @@ class _Equations:
             ]
         self.right = np.empty(V.shape)
         for row, weights in zip(self.right, self._tau * a, strict=True):
-            known = [(1, state.momentum), (-weights.sum(), state.elastic)]
+            shares = [weights.sum()] if self._is_steady else weights
+            known = [(1, state.momentum), *zip(np.negative(shares), self._elastic, strict=True)]
             combination([*known, *zip(weights, self._loads, strict=False)], row)
         return self.right
 
@@ -145,14 +151,23 @@ class _Equations:
             self._stages = [Multiplied(system.layout, self._state.v)] * len(V)
         right = self.right_side(V)
         result = np.empty(V.shape)
-        for i, (first, second) in enumerate(zip(tau * a, tau**2 * a @ a, strict=True)):
+        for i, weights in enumerate(tau * a):
             matrices = [
-                -float(i == j) * system.mass - first[j] * B - second[j] * system.stiffness
+                -float(i == j) * system.mass
+                - weights[j] * B
+                - self._mean_stiffness(weights * tau * a[:, j])
                 for j, B in enumerate(self._dampings)
             ]
             shares = [x for v, A in zip(self._stages, matrices, strict=True) for x in v.shares(A)]
             result[i] = total_of(system.layout, shares, [(1, right[i])])
         return result
+
+    def _mean_stiffness(self, weights: Floats) -> Operator:
+        """The weighted sum of K at the stages."""
+        if self._is_steady:
+            return float(weights.sum()) * self._stiffnesses[0]
+        terms = (weight * K for weight, K in zip(weights, self._stiffnesses, strict=True))
+        return sum(terms, Operator(self._system.layout))
 
     def end(self, V: Floats, carries_products: bool) -> State:
         """The new state, from the V of the last residual."""
@@ -173,8 +188,10 @@ class _Equations:
                 [(kept, state.v), *zip(gains, V, strict=True)], system.layout.new_vector()
             ),
             momentum=stepped((kept, state.momentum), gains, system.mass),
-            elastic=stepped((1, state.elastic), tau * b, system.stiffness),
-            budget=budget(system, (self._sample(V, i) for i in range(len(V)))),
+            elastic=stepped((1, state.elastic), tau * b, system.stiffness)
+            if self._is_steady
+            else None,
+            budget=budget(system, [self._sample(V, i) for i in range(len(V))], state.t),
         )
 
     def _sample(self, V: Floats, i: int) -> Sample:
@@ -183,7 +200,7 @@ class _Equations:
 
         def undamped_side() -> Floats:
             a = tableau.inverse[i] @ (V - self._state.v) / tau
-            return system.mass @ a + system.stiffness @ u()
+            return system.mass @ a + self._stiffnesses[i] @ u()
 
         loads = [(1.0, load) for load in self._loads[i : i + 1]]
         weight, t, stage = tau * tableau.b[i], self._times[i], self._stages[i]

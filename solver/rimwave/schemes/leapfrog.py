@@ -13,7 +13,7 @@ class Leapfrog(RevisedImex, ExplicitScheme):
     phase_error = -1 / 24
     stable_angle = 2.0
 
-    def implicit_stiffness(self, tau: float) -> Operator:
+    def implicit_stiffness(self, t: float, tau: float) -> Operator:
         split, spectrum = self.system.split, self.solver.spectrum
         springs = split.implicit + split.layer_implicit
         return springs + spectrum.small_cells_for(tau, 2) if self.system.is_local else springs

@@ -44,7 +44,7 @@ class Leapfrog4(ExplicitScheme):
     """Order 4. Stable while τ ω ≤ 2√3 for the highest frequency ω, or less with stiff walls."""
 
     order = 4
-    takes_drag = True
+    takes_drag = takes_moving_stiffness = True
     phase_error = 1 / 720
     needs_damping_at_start = True
     explicit_in_source = True
@@ -101,6 +101,8 @@ class Leapfrog4(ExplicitScheme):
         early, B, late = self._equations.dampings(t, tau)
         resisting = add_products(None, (B, a), (1 / tau * (late - early) + A.S, central))
         load_rate = self._load_rate(now, central, a)
+        if system.moving_stiffness_keys:
+            load_rate = add_products(load_rate, (-1 * system.stiffness_rate(t), now.u))
         v = central
         for factor, q in ((eps, None if A.is_mild else resisting), (-2 * eps, resisting)):
             v = self._shifted(A, v, factor, [load_rate, A.K @ v, q])
@@ -118,7 +120,7 @@ class Leapfrog4(ExplicitScheme):
             u = self._sum((1, now.u), (s, v), (s**2 / 2, a))
             return system.whole_load(now.t + s, u, v + s * a if system.nonlinear_dampings else v)
 
-        gap = now.tau / 4 if now.t < now.tau / 2 else -now.tau / 4  # within the run
+        gap = now.tau / 4 if now.t - system.start < now.tau / 2 else -now.tau / 4  # within the run
         own = load_after(0) if system.nonlinear_dampings else now.load
         return self._sum(
             (-1.5 / gap, own), (2 / gap, load_after(gap)), (-0.5 / gap, load_after(2 * gap))
@@ -191,14 +193,14 @@ class Leapfrog4(ExplicitScheme):
         return self._equations.stable_step(self.limit_by_stiffness, end)
 
     def order_at(self, tau: float) -> int:
-        A = self._equations.at(self.system.end / 2, tau)
+        A = self._equations.at(self.system.middle, tau)
         return 4 if A.is_mild and A.M.is_nodal else 2
 
     def _powers(self, now: _Motion, v: Floats, damped: Floats) -> tuple[float, float]:
         system = self.system
 
         def undamped_side() -> Floats:  # it is read only at the Dirichlet unknowns
-            result = system.stiffness @ now.u
+            result = system.stiffness_at(now.t) @ now.u
             result[system.fixed] += system.lumped_mass[system.fixed] * self._fixed(now.t, 2)
             return result
 
@@ -208,7 +210,7 @@ class Leapfrog4(ExplicitScheme):
 
     def _next_state(self, state: State, now: _Motion, then: _Motion, kept_powers: int) -> State:
         system, tau = self.system, now.tau
-        if not (system.has_load or system.damping_blocks or system.fixed_values_move):
+        if system.keeps_its_energy:
             return self._state(then, state.work, state.dissipated)
         (tested, acted_on), (v, damped) = system.budget_places, self._scratch
         given = (picked(x, tested) for x in (now.u, then.u, now.before, now.half, then.half))

@@ -5,6 +5,7 @@ third line's −τ/2 K uⁿ − τ²/4 K v^{n+1/2} appears as −τ/2 K u^{n+1} 
 is kept as the momentum M v^{n+1}, so M is never inverted.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -45,12 +46,16 @@ class RevisedImex(Scheme):
     """
 
     order = 2
-    takes_drag = True
+    takes_drag = takes_moving_stiffness = True
     explicit_in_source = True
 
     def step(self, state: State, tau: float) -> State:
-        M, K = self.system.mass, self.implicit_stiffness(tau)
-        B = self.system.damping(middle := state.t + tau / 2)
+        state, middle = self.with_midpoint_stiffness(state, tau), state.t + tau / 2
+        M, B, K = (
+            self.system.mass,
+            self.system.damping(middle),
+            self.implicit_stiffness(middle, tau),
+        )
         first_line = (1, state.momentum), (tau / 2, state.force)
         half = self.half_step(state, tau, M + tau / 2 * B + tau**2 / 4 * K, *first_line)
         end = self.advance_displacement(state, tau, half.v)
@@ -59,11 +64,21 @@ class RevisedImex(Scheme):
         )
         return self.next_state(state, half, end, momentum, middle)
 
-    def implicit_stiffness(self, tau: float) -> Operator:
-        return self.system.stiffness
+    def implicit_stiffness(self, t: float, tau: float) -> Operator:
+        return self.system.stiffness_at(t)
+
+    def with_midpoint_stiffness(self, state: State, tau: float) -> State:
+        """A K that holds t is taken at the midpoint throughout the step, as the damping is."""
+        if not self.system.moving_stiffness_keys:
+            return state
+        state = copy(state)
+        state.elastic = self.system.stiffness_at(state.t + tau / 2) @ state.u
+        state.force = self.sum((1, state.load), (-1, state.elastic))
+        return state
 
     def prepare(self, tau: float) -> None:
-        M, B, K = self.system.mass, self.system.damping(tau / 2), self.system.stiffness
+        system, middle = self.system, self.system.start + tau / 2
+        M, B, K = system.mass, system.damping(middle), system.stiffness_at(middle)
         self.solver.preconditioner.renew(M + tau / 2 * B + tau**2 / 4 * K)
 
     def half_step(
@@ -116,7 +131,8 @@ class RevisedImex(Scheme):
     ) -> End:
         """u^{n+1} = uⁿ + τ v^{n+1/2}. `load` is F^{n+1}, if the scheme has it already."""
         system, u = self.system, self.sum((1, state.u), (tau, half))
-        stiffness_force = (tau * system.stiffness).times(half, (1, state.elastic))
+        K = system.stiffness_at(state.t + tau / 2)
+        stiffness_force = (tau * K).times(half, (1, state.elastic))
         if load is None:
             load = system.load(state.t + tau, u) if system.has_load else state.load
         return End(tau, u, stiffness_force, load, self.sum((1, load), (-1, stiffness_force)))
@@ -146,15 +162,15 @@ class RevisedImex(Scheme):
             lambda: (momentum - state.momentum) / tau + (state.elastic + end.stiffness_force) / 2,
             lagging_force,
         )
-        earlier = half.predictor.solutions[:2][-1]
+        earlier, is_steady = half.predictor.solutions[:2][-1], not system.moving_stiffness_keys
         result = state.advanced(
             tau,
             end.u,
             momentum=momentum,
-            elastic=end.stiffness_force,
+            elastic=end.stiffness_force if is_steady else None,
             load=end.load,
-            force=end.force,
-            budget=budget(system, [midpoint]),
+            force=end.force if is_steady else None,
+            budget=budget(system, [midpoint], state.t),
             v_guess=lambda: 1.5 * v - 0.5 * earlier,
         )
         return with_predictors(result, [half.predictor])

@@ -17,7 +17,7 @@ class RungeKutta4(Scheme):
     """
 
     order = 4
-    takes_drag = True
+    takes_drag = takes_moving_stiffness = True
     solves_per_step = 4
     needs_damping_at_start = True
     explicit_in_source = True
@@ -32,7 +32,7 @@ class RungeKutta4(Scheme):
             if index:
                 u, v = state.u + node * tau * v, state.v + node * tau * accelerations[index - 1]
             load = system.whole_load(t, u, v)
-            force = load - system.damping(t) @ v - system.stiffness @ u
+            force = load - system.damping(t) @ v - system.stiffness_at(t) @ u
             # Dirichlet unknowns pass through the stages like the rest; exact values there would
             # cost order (Carpenter, Gottlieb, Abarbanel and Don, SIAM J. Sci. Comput. 16, 1995).
             accelerations[index], predictors[index] = self.solver.solve_next(
@@ -42,13 +42,13 @@ class RungeKutta4(Scheme):
         u = state.u + tau * WEIGHTS @ [stage.v for stage in stages]
         v = state.v + tau * WEIGHTS @ accelerations
         u[system.fixed], v[system.fixed] = (system.prescribed(state.t + tau, k) for k in (0, 1))
-        result = state.advanced(tau, u, v=v, budget=budget(system, stages))
+        result = state.advanced(tau, u, v=v, budget=budget(system, stages, state.t))
         return with_predictors(result, predictors)
 
     def _sample(
         self, weight: float, t: float, u: Floats, v: Floats, a: Floats, load: Floats
     ) -> Sample:
-        M, K = self.system.mass, self.system.stiffness
+        M, K = self.system.mass, self.system.stiffness_at(t)
         return Sample(weight, t, v, [(1, load)], lambda: u, lambda: M @ a + K @ u)
 
     def stability_limit(self, end: float) -> float:

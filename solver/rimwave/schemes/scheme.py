@@ -2,8 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
+from rimwave.case.tables import Time
 from rimwave.schemes.state import State
 from rimwave.solvers.linear import LinearSolver
 from rimwave.support.arrays import Floats
@@ -26,6 +27,8 @@ class Scheme(ABC):
     needs_damping_at_start: ClassVar[bool] = False
     explicit_in_source: ClassVar[bool] = False  # if so, a step too long for ∂f/∂u is warned of
     takes_drag: ClassVar[bool] = False  # whether it adds system.drag, the terms of F that hold v
+    takes_moving_stiffness: ClassVar[bool] = False  # whether it asks for system.stiffness_at(t)
+    has_numerical_loss: ClassVar[bool] = False  # whether it adds to state.numerical_loss
     phase_error: ClassVar[float | None] = None  # a frequency is too low by this times (ωτ)^order
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
@@ -37,8 +40,19 @@ class Scheme(ABC):
                 f"{key} holds a velocity, and {name} cannot take that. Use a built-in scheme, or "
                 "add system.drag to its forces and set takes_drag."
             )
+        if system.moving_stiffness_keys and not self.takes_moving_stiffness:
+            raise InputError(
+                f"{system.moving_stiffness_keys[0]} holds t, and {type(self).__name__} does not "
+                "say that it can take that. Use a built-in scheme, or take K from "
+                "system.stiffness_at(t) and set takes_moving_stiffness."
+            )
         self.system = system
         self.solver = solver
+
+    @classmethod
+    def configured(cls, time: Time) -> type[Self]:
+        """With any keys of its own from the case's [time]."""
+        return cls
 
     @abstractmethod
     def step(self, state: State, tau: float) -> State:
@@ -48,7 +62,7 @@ class Scheme(ABC):
         """Do once what the first step of this length would otherwise begin with."""
 
     def stability_limit(self, end: float) -> float:
-        """The largest step that is stable from 0 to `end`."""
+        """The largest step that is stable up to `end`."""
         return math.inf
 
     def order_at(self, tau: float) -> int:

@@ -34,8 +34,9 @@ class State:
     ) -> None:
         self.t = t
         self.u = u
-        self.work = work  # done by F and by moving Dirichlet values, since t = 0
-        self.dissipated = dissipated  # by B, since t = 0
+        self.work = work  # done by F and by moving Dirichlet values, since the start
+        self.dissipated = dissipated  # by B, since the start
+        self.numerical_loss = 0.0  # by a scheme that damps on purpose
         self._system = system
         self._mass_solver = mass_solver
         self._predictors: Sequence[SolutionPredictor] = ()
@@ -60,7 +61,7 @@ class State:
     @cached_property
     def elastic(self) -> Floats:
         """K u."""
-        return self._system.stiffness @ self.u
+        return self._system.stiffness_at(self.t) @ self.u
 
     @cached_property
     def load(self) -> Floats:
@@ -75,9 +76,10 @@ class State:
     @cached_property
     def energy(self) -> float:
         """½ vᵀM v + ½ uᵀK u, over the terms that store energy."""
-        system, stiffness = self._system, self._system.physical_stiffness
+        system, stiffness = self._system, self._system.physical_stiffness_at(self.t)
         v = system.physical(self.rough_v)
-        elastic = self.elastic if stiffness.terms == system.stiffness.terms else stiffness @ self.u
+        is_whole = stiffness.terms == system.stiffness_at(self.t).terms
+        elastic = self.elastic if is_whole else stiffness @ self.u
         product = system.mass @ v
         defect = self.momentum - product  # with it, the error of v enters only squared
         defect[system.fixed] = 0
@@ -108,6 +110,7 @@ class State:
         state._v_guess = v_guess or (lambda: (u - old_u) / tau)
         work, dissipated = budget or self._midpoint_budget(tau, state)
         state.work, state.dissipated = self.work + work, self.dissipated + dissipated
+        state.numerical_loss = self.numerical_loss
         return state
 
     def _midpoint_budget(self, tau: float, end: State) -> tuple[float, float]:
@@ -119,15 +122,22 @@ class State:
             v,
             [(1, system.whole_load(middle, u, v))],
             lambda: u,
-            lambda: system.mass @ (end.v - self.v) / tau + system.stiffness @ u,
+            lambda: system.mass @ (end.v - self.v) / tau + system.stiffness_at(middle) @ u,
         )
-        return budget(system, [midpoint])
+        return budget(system, [midpoint], self.t)
 
     def _solve_for_v(self, tolerance: float) -> Floats:
         system = self._system
         guess = np.array(self._v_guess(), float)  # a copy, as it may be a vector that is kept
         guess[system.fixed] = system.prescribed(self.t, 1)
         return self._mass_solver.improve(system.mass, self.momentum, guess, tolerance)
+
+
+def acceleration_from(state: State, force: Floats) -> Floats:
+    """M⁻¹ force, with the Dirichlet values' own acceleration."""
+    system, guess = state._system, np.zeros(len(force))  # noqa: SLF001
+    guess[system.fixed] = system.prescribed(state.t, 2)
+    return state._mass_solver.improve(system.mass, force, guess, 1e-12)  # noqa: SLF001
 
 
 # First guesses change no result beyond the solver's tolerance. They are no attribute of a state, as

@@ -13,7 +13,8 @@ class VanillaImex(RevisedImex):
     needs_damping_at_start = True
 
     def step(self, state: State, tau: float) -> State:
-        M, B, K = self.system.mass, self.system.damping(state.t + tau), self.system.stiffness
+        system, state = self.system, self.with_midpoint_stiffness(state, tau)
+        M, B, K = system.mass, system.damping(state.t + tau), system.stiffness_at(state.t + tau / 2)
         lag = self.lagging_force(state, tau)
         first_line = (1, state.momentum), (tau / 2, state.force), *self.times(-tau / 2, lag)
         half = self.half_step(state, tau, M + tau / 2 * B + tau**2 / 4 * K, *first_line)

@@ -8,7 +8,6 @@ import numpy as np
 from rimwave.algebra.complex_operator import ComplexOperator
 from rimwave.solvers.factor import factorised
 from rimwave.support.arrays import Floats
-from rimwave.support.errors import InputError
 from rimwave.support.parallel import total
 from rimwave.system.system import System
 
@@ -20,16 +19,16 @@ class Linearised:
 
     def __init__(self, system: System, t: float, u: Floats, v: Floats) -> None:
         self.system, self.comm, self.fixed, self.M = system, system.comm, system.fixed, system.mass
-        self.B, self.K = system.damping(t), system.stiffness - system.load_jacobian(t, u)
+        self.B, self.K = system.damping(t), system.stiffness_at(t) - system.load_jacobian(t, u)
+        self.energy_stiffness = system.physical_stiffness_at(t)
         if system.nonlinear_dampings:
             self.K -= system.nonlinear_damping_jacobian(t, u, v, 1, 0)
             self.B -= system.nonlinear_damping_jacobian(t, u, v, 0, 1)
-        if not np.isfinite(list(self.B.terms.values())).all():
-            raise InputError(f"the damping is not finite at t = {t:g}. Give a later --time.")
+        system.check_finite_at(t)
         self.is_free = np.ones(len(u), dtype=bool)
         self.is_free[self.fixed] = False
         self.weights = np.sqrt(system.lumped_mass)  # they make fields of any unit comparable
-        self._springs = np.abs(system.stiffness.diagonal() - system.loss_stiffness.diagonal())
+        self._springs = np.abs(system.stiffness_at(t).diagonal() - system.loss_stiffness.diagonal())
         # An unknown with no spring acts by its velocity alone. Its rest is no mode.
         self.acts = self.is_free & (self._springs > 0)
         own = slice(system.layout.extra_size, None)
@@ -65,7 +64,7 @@ class Linearised:
     def share(self, root: complex, x: Any) -> float:
         """Of a mode's energy, that which is in the waves: not in branches, memory or the layer."""
         system = self.system
-        M, K = (ComplexOperator.of((1, a)) for a in (self.M, system.physical_stiffness))
+        M, K = (ComplexOperator.of((1, a)) for a in (self.M, self.energy_stiffness))
         energies = np.abs(x * (abs(root) ** 2 * system.physical(M @ x) + K @ x))
         waves, whole = total(self.comm, [energies[system.holds_waves].sum(), energies.sum()])
         return float(waves / whole) if root else 1.0

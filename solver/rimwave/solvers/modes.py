@@ -214,7 +214,7 @@ def normalised(system: System, shape: Any) -> Any:
 
 def state_of_mode(system: System, near: float, u: Floats, v: Floats) -> tuple[Floats, Floats]:
     """u and v of the mode whose angular frequency is nearest, linearised about a state."""
-    linearised = Linearised(system, 0.0, u, v)
+    linearised = Linearised(system, system.start, u, v)
     modes = nearest_modes(linearised, min(6, int(linearised.free_count / 4)), near, str)
     root, shape, *_ = min(modes, key=lambda mode: abs(mode.root.imag - near))
     shape = normalised(system, shape)

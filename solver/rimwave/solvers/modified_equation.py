@@ -51,11 +51,17 @@ class ModifiedEquations:
         self._steady: dict[float, Equations] = {}
 
     def at(self, t: float, tau: float, may_be_mild: bool = True) -> Equations:
-        if not self._system.has_steady_damping:
-            return self._equations_for(self.dampings(t, tau), tau, may_be_mild)
-        if tau not in self._steady:
-            self._steady = {tau: self._equations_for(self.dampings(t, tau), tau, True)}
-        return self._steady[tau]
+        system = self._system
+        if not system.has_steady_damping:
+            equations = self._equations_for(self.dampings(t, tau), tau, may_be_mild)
+        elif tau in self._steady:
+            equations = self._steady[tau]
+        else:
+            equations = self._equations_for(self.dampings(t, tau), tau, True)
+            self._steady = {tau: equations}
+        if system.moving_stiffness_keys:  # all of K that holds t is explicit
+            return equations._replace(K=equations.K - system.stiffness + system.stiffness_at(t))
+        return equations
 
     def _equations_for(self, dampings: list[Operator], tau: float, may_be_mild: bool) -> Equations:
         system, split, spectrum = self._system, self._system.split, self._spectrum
@@ -82,7 +88,7 @@ class ModifiedEquations:
         def damping(t: float) -> Operator:
             return self._system.damping(t) - self._system.split.layer_damping
 
-        if t > tau / 4:
+        if t - self._system.start > tau / 4:
             found = [damping(t - tau / 2), damping(t), damping(t + tau / 2)]
             if np.isfinite(list(found[2].terms.values())).all():
                 return found

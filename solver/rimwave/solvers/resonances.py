@@ -87,9 +87,7 @@ def _expected_reach(system: Linearised, count: int, near: float) -> float:
     dimension, below = cells.dimension, (near / system.pace) ** cells.dimension
     in_body = system.pace * (below + count / (1 + (below > count))) ** (1 / dimension) - near
     ramp = cells.along_longest_side()  # its Rayleigh quotient is about the square of a duct's ω₁
-    stiffness, mass = (
-        system.dot(ramp, x @ ramp) for x in (system.system.physical_stiffness, system.M)
-    )
+    stiffness, mass = (system.dot(ramp, x @ ramp) for x in (system.energy_stiffness, system.M))
     return float(min(in_body, count * abs(stiffness / mass) ** 0.5))
 
 

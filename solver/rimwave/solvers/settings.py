@@ -33,9 +33,9 @@ class SolverSettings:
             raise InputError(
                 f"solver.petsc.{name} would overwrite a matrix that is still needed. Remove it."
             )
-        steps = time.end / time.step if time.step else _TYPICAL_STEPS
+        steps = time.duration / time.step if time.step else _TYPICAL_STEPS
         method = None if solver.method == "auto" else solver.method
-        return cls(method, tolerance, petsc, dimension, solves_per_step * steps)
+        return cls(method, tolerance, petsc, max(dimension, 2), solves_per_step * steps)
 
     def for_mass_matrix(self) -> Self:
         """For the occasional solve with M, where memory counts for more than speed."""

@@ -71,9 +71,13 @@ class Spectrum:
         return rates
 
     def strongest_dampings(self, end: float) -> list[Operator]:
-        """B where its diagonal, and where its unsymmetric part, is largest from 0 to `end`."""
+        """B where its diagonal, and where its unsymmetric part, is largest up to `end`."""
         system, mass, strengths = self._system, self._system.mass.diagonal(), {}
-        for t in [end] if system.has_steady_damping else np.linspace(0, end, _SAMPLES).tolist():
+        for t in (
+            [end]
+            if system.has_steady_damping
+            else np.linspace(system.start, end, _SAMPLES).tolist()
+        ):
             damping = system.damping(t)
             on_diagonal = np.abs(damping.diagonal() / mass).max(initial=0)
             unsymmetric = damping - _symmetric_blocks(damping)
@@ -83,7 +87,7 @@ class Spectrum:
         return [system.damping(t) for t in sorted(times)]
 
     def fastest_rates(self, end: float) -> tuple[float, float]:
-        """Bounds, from 0 to `end`, on how fast a free solution can oscillate and decay."""
+        """Bounds, up to `end`, on how fast a free solution can oscillate and decay."""
         decay, turning = np.max(list(map(self._damping_rates, self.strongest_dampings(end))), 0)
         frequency = self.radius(_symmetric_blocks(self._system.stiffness).__matmul__) ** 0.5
         return turning / 2 + np.hypot(turning / 2, frequency), decay

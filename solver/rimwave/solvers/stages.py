@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,21 @@ _SHORT = 20  # σ² K over M on the diagonal, up to which it is quicker; measure
 _FACTOR_COST = 25  # of a complex factor, in iterations
 
 
+class _Frozen(NamedTuple):
+    """B and K in the middle of a step."""
+
+    damping: Operator
+    stiffness: Operator
+
+    @classmethod
+    def at(cls, system: System, t: float) -> Self:
+        return cls(system.damping(t), system.stiffness_at(t))
+
+    def pencil(self, system: System, sigma: complex) -> ComplexOperator:
+        terms = (1, system.mass), (sigma, self.damping), (sigma**2, self.stiffness)
+        return ComplexOperator.of(*terms)
+
+
 class StageSolver:
     def __init__(self, system: System, solver: LinearSolver, a: Floats) -> None:
         self._system, self._solver = system, solver
@@ -34,15 +49,16 @@ class StageSolver:
         )
         self._inverse: _Diagonalised | _Swept = self._sure
         self._tau, self._wanted, self._wasted = 0.0, 0.0, 0
-        self._damping = Operator(system.layout)
+        self._frozen = _Frozen(Operator(system.layout), Operator(system.layout))
         self._weights = np.zeros(system.layout.size)
 
     def prepare(self, t: float, tau: float) -> None:
         """For the step from t. The kept matrix stays if it is close to that step's."""
-        damping, self._wanted = self._system.damping(t + tau / 2), tau
-        is_same = abs(self._tau - tau) < 1e-12 * tau and damping.terms == self._damping.terms
-        if not is_same and (self._wasted > _FACTOR_COST or not self._is_close(damping, tau)):
-            self._renew(damping, tau)
+        frozen, self._wanted = _Frozen.at(self._system, t + tau / 2), tau
+        is_same = all(x.terms == y.terms for x, y in zip(frozen, self._frozen, strict=True))
+        is_same = is_same and abs(self._tau - tau) < 1e-12 * tau
+        if not is_same and (self._wasted > _FACTOR_COST or not self._is_close(frozen, tau)):
+            self._renew(frozen, tau)
 
     def solve(
         self, residual: Callable[[Floats], Floats], guess: Floats, momentum: Floats, t: float
@@ -70,33 +86,32 @@ class StageSolver:
             if self._inverse is self._sure:
                 raise NoConvergenceError(t)
             self._quick = None
-            self._renew(system.damping(t + tau / 2), tau)
+            self._renew(_Frozen.at(system, t + tau / 2), tau)
 
     def correction(self, residual: Floats) -> Floats:
         """With the kept matrix."""
         return self._inverse.apply(residual)
 
-    def _renew(self, damping: Operator, tau: float) -> None:
-        self._tau, self._damping, self._wasted = tau, damping, 0
-        self._weights = 1 / np.abs(self._diagonal(damping))
+    def _renew(self, frozen: _Frozen, tau: float) -> None:
+        self._tau, self._frozen, self._wasted = tau, frozen, 0
+        self._weights = 1 / np.abs(self._diagonal(frozen))
         self._weights[self._system.fixed] = 0
         while self._solver.factors:
             self._solver.factors.pop().close()
         self._inverse = self._quick if self._quick and self._quick.suits(tau) else self._sure
         try:
-            self._inverse.renew(damping, tau)
+            self._inverse.renew(frozen, tau)
         except FactorError:
             self._quick = None
-            self._renew(damping, tau)
+            self._renew(frozen, tau)
 
-    def _diagonal(self, damping: Operator) -> Floats:
-        system, sigma = self._system, self._inverse.shift * self._tau
-        return (system.mass + sigma * damping + sigma**2 * system.stiffness).diagonal()
+    def _diagonal(self, frozen: _Frozen) -> Floats:
+        return frozen.pencil(self._system, self._inverse.shift * self._tau).real.diagonal()
 
-    def _is_close(self, damping: Operator, tau: float) -> bool:
+    def _is_close(self, frozen: _Frozen, tau: float) -> bool:
         if not 1 / _REUSE < self._tau / tau < _REUSE:
             return False
-        drift = np.abs(self._diagonal(damping) * self._weights - (self._weights > 0)).max(initial=0)
+        drift = np.abs(self._diagonal(frozen) * self._weights - (self._weights > 0)).max(initial=0)
         return bool(max(self._system.comm.allgather(drift)) < _REUSE - 1)
 
 
@@ -122,11 +137,10 @@ class _Diagonalised:
         """Those of an incomplete factor."""
         return None
 
-    def renew(self, damping: Operator, tau: float) -> None:
+    def renew(self, frozen: _Frozen, tau: float) -> None:
         system, options, self._solves = self._system, self._options, []
         for sigma in (x * tau for x in self._values):
-            terms = (1, system.mass), (sigma, damping), (sigma**2, system.stiffness)
-            factor = factorised(ComplexOperator.of(*terms), system.fixed, options, not options)
+            factor = factorised(frozen.pencil(system, sigma), system.fixed, options, not options)
             self._solver.factors.append(factor)
             self._solves.append(factor.solve)
         self._solver.preconditioner.count_own(self.method, setups=1)
@@ -195,10 +209,10 @@ class _Swept:
         self._basis = np.column_stack([e, a @ a @ e / self.shift**2 - e, *reals])
         self._to_basis = np.linalg.inv(self._basis)
 
-    def renew(self, damping: Operator, tau: float) -> None:
+    def renew(self, frozen: _Frozen, tau: float) -> None:
         system, sigma = self._system, self.shift * tau
-        self._coupling = sigma**2 * system.stiffness
-        self._matrix = system.mass + sigma * damping + self._coupling
+        self._coupling = sigma**2 * frozen.stiffness
+        self._matrix = frozen.pencil(system, sigma).real
 
     def apply(self, residual: Floats) -> Floats:
         rows = self._to_basis @ residual

@@ -1,4 +1,4 @@
-"""Holds every run to its energy budget: energy + dissipated − work stays what it was at t = 0."""
+"""Holds every run to its energy budget: energy + dissipated − work stays as it starts."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -48,7 +48,9 @@ class Audit:
         rounding = 1e-12 * system.dot(state.u, self._stiffness_diagonal * state.u)
         kinetic = system.dot(system.physical(state.rough_v), state.momentum) / 2
         sizes = ledger.initial_energy, energy, kinetic, state.dissipated, self._least, self._most
-        imbalance = energy + state.dissipated - state.work - ledger.initial_energy
+        imbalance = (
+            energy + state.dissipated + state.numerical_loss - state.work - ledger.initial_energy
+        )
         self.ledger = ledger = replace(
             ledger,
             scale=max(ledger.scale, rounding, *map(abs, sizes)),

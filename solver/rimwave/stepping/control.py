@@ -32,13 +32,13 @@ class StepUnderflowError(ComputationError):
 
 
 class FixedSteps:
-    """Steps to the multiples of τ. A stop between two of them cuts that one step in two.
+    """Steps to the multiples of τ after the start. A stop between two of them cuts that step.
 
     Cuts that recur can pump up an explicit scheme's fastest waves. So for those the first part is a
     step `aside`, and the next step starts again from the multiple before.
     """
 
-    def __init__(self, scheme: Scheme, step: float, end: float, limit: float) -> None:
+    def __init__(self, scheme: Scheme, step: float, duration: float, limit: float) -> None:
         self.step = step
         self.scale = 0.0
         self.aside: State | None = None
@@ -47,10 +47,11 @@ class FixedSteps:
         damps_them = isinstance(scheme, RungeKutta4)
         self._steps_aside = math.isfinite(limit) and not damps_them
         self._parts = Subdivision(scheme, limit)
-        scheme.prepare(min(step, end))
+        scheme.prepare(min(step, duration))
 
     def advance(self, state: State, stop: float) -> State:
-        t = (math.floor(state.t / self.step + 2 * SLIVER) + 1) * self.step
+        start = self._scheme.system.start
+        t = start + (math.floor((state.t - start) / self.step + 2 * SLIVER) + 1) * self.step
         origin, self.aside = self._origin if state is self.aside else state, None
         result = self._parts.step_to(
             origin, stop if t > stop - SLIVER * self.step else t, self.step
@@ -67,16 +68,16 @@ class StableSteps(FixedSteps):
     """Steps within a scheme's stability limit, halved for as long as ∂f/∂u asks for that."""
 
     def __init__(
-        self, scheme: Scheme, limit: float, ceiling: float, end: float, start: State
+        self, scheme: Scheme, limit: float, ceiling: float, duration: float, start: State
     ) -> None:
         self._rate = SourceRate(scheme.system, is_explicit_in_velocity(scheme))
-        self._limit, self._end = limit, end
+        self._limit, self._duration = limit, duration
         # A damping that is strong at the start soon takes away what makes it so.
         first = 1 / math.hypot(1 / limit, self._rate.frequency(start) / _SOURCE_ANGLE)
         # Two digits, so that the estimate comes out the same on any number of ranks.
         self._longest = min(float(f"{0.9 * first:.1e}"), ceiling)
         self._calm = 0
-        super().__init__(scheme, self._longest, end, limit)
+        super().__init__(scheme, self._longest, duration, limit)
 
     def _stable_step(self, state: State, wanted: float) -> float:
         """The squares of the mesh's and the source's frequencies add up."""
@@ -87,10 +88,14 @@ class StableSteps(FixedSteps):
     def advance(self, state: State, stop: float) -> State:
         if not self._scheme.system.load_depends_on_solution:
             return super().advance(state, stop)
-        while self.step > 1e-10 * self._end:
+        while self.step > 1e-10 * self._duration:
             result = super().advance(state, stop)
             is_slow = self._rate.is_steady and not self._rate.needs_velocity
-            if is_slow and round(result.t / self.step) % _STEPS_BETWEEN_CHECKS:
+            if (
+                is_slow
+                and round((result.t - self._scheme.system.start) / self.step)
+                % _STEPS_BETWEEN_CHECKS
+            ):
                 return result
             stable = self._stable_step(result, self.step)
             if math.isnan(stable):

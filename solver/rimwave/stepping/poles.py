@@ -8,7 +8,13 @@ from rimwave.schemes.state import State
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError
 from rimwave.support.parallel import largest
-from rimwave.system.singularities import Values, jump_near, may_change_sign, pole_between
+from rimwave.system.singularities import (
+    Values,
+    jump_between,
+    may_change_sign,
+    pole_between,
+    some_of,
+)
 from rimwave.system.system import System
 from rimwave.system.varying import NodalSource
 
@@ -33,7 +39,9 @@ class Poles:
             if part.variables & (SOLUTION | {"t"})
         ]
         self._watched = [
-            x for x in parts if system.comm.allreduce(int(may_change_sign(x[1], system.end)))
+            x
+            for x in parts
+            if system.comm.allreduce(int(may_change_sign(x[1], system.start, system.end)))
         ]
 
     def __bool__(self) -> bool:
@@ -99,10 +107,11 @@ def jump_in_sources(system: System, state: State, names: frozenset[str] = SOLUTI
         datum, values = source.source, _solution_at(system, source, state.u, state)
         for name in (x for x in sorted(values.keys() & names) if may_jump(datum.expression, [x])):
             reach = 2 * largest(system.comm, np.abs(values[name]).max(initial=0)) or 1.0
-            place = jump_near(datum, values | {"t": np.array(state.t)}, name, reach)
-            for found in (x for x in system.comm.allgather(place) if x is not None):
+            known = some_of(datum.points | values | {"t": np.array(state.t)})
+            ends = (known | {name: np.array(x * reach)} for x in (-0.9876, 1.0124))
+            for _, place in filter(None, system.comm.allgather(jump_between(datum, *ends))):
                 return (
-                    f"{datum.key} jumps at {name} = {found:.6g}, as dry friction does, and no "
+                    f"{datum.key} jumps at {place}, as dry friction does, and no "
                     "step can follow a solution that sticks there. Smooth the jump, as "
                     f"tanh({name}/1e-3) does for sign({name})."
                 )

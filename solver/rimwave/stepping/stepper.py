@@ -37,6 +37,7 @@ class Progress:
     dissipated: float
     step: float
     scale: float
+    numerical_loss: float = 0.0
 
 
 class Stepper:
@@ -55,7 +56,7 @@ class Stepper:
         self._source_rate: SourceRate | None = None
         self._mass_solver = self._new_solver(settings.for_mass_matrix())
         self._is_own_scheme = is_built_in(kind)
-        self._start_from(State(system, self._mass_solver, 0.0, u, v=v))
+        self._start_from(State(system, self._mass_solver, time.first, u, v=v))
         try:
             solver = self._new_solver(settings)
             if settings.petsc:
@@ -74,7 +75,9 @@ class Stepper:
 
     def _start_from(self, state: State, ledger: Ledger | None = None) -> None:
         self.state = self._last_good = state
-        ledger = ledger or Ledger(state.energy + state.dissipated - state.work)
+        ledger = ledger or Ledger(
+            state.energy + state.dissipated + state.numerical_loss - state.work
+        )
         self.audit = Audit(self._system, ledger, may_stop=self._is_own_scheme)
         self._last_good_steps = self.steps
         self._watch = GrowthWatch(self._system, state)
@@ -90,14 +93,14 @@ class Stepper:
         if time.step:
             if kind.explicit_in_source and self._system.load_depends_on_solution:
                 self._source_rate = SourceRate(self._system, is_explicit_in_velocity(self.scheme))
-            return FixedSteps(self.scheme, self._stable_part(time.step), time.end, limit)
+            return FixedSteps(self.scheme, self._stable_part(time.step), time.duration, limit)
         if math.isinf(limit):
             raise InputError(f"time.step is missing, and {kind.__name__} has no limit. Add it.")
-        return StableSteps(self.scheme, limit, ceiling, time.end, self.state)
+        return StableSteps(self.scheme, limit, ceiling, time.duration, self.state)
 
     def _stable_part(self, step: float) -> float:
         """A case's step, or an equal part of it where only walls or a viscosity ask for less."""
-        scheme, limit, taken = self.scheme, self.limit, min(step, self._time.end)
+        scheme, limit, taken = self.scheme, self.limit, min(step, self._time.duration)
         if taken <= limit:
             return step
         excess = (
@@ -117,7 +120,7 @@ class Stepper:
 
     def _check_step_against_source(self) -> None:
         """A bounded source keeps an unstable run from overflowing, so nothing else shows it."""
-        step = min(self.step_size, self._time.end)
+        step = min(self.step_size, self._time.duration)
         if self._source_rate is None or self.steps % _STEPS_BETWEEN_CHECKS:
             return
         room = 2 * math.sqrt(max(step**-2 - self.limit**-2, 0))
@@ -152,8 +155,9 @@ class Stepper:
     @property
     def progress(self) -> Progress:
         state, control = self.state, self._control
+        budget = state.work, state.dissipated
         return Progress(
-            state.t, self.steps, state.work, state.dissipated, control.step, control.scale
+            state.t, self.steps, *budget, control.step, control.scale, state.numerical_loss
         )
 
     def restore(
@@ -163,6 +167,7 @@ class Stepper:
         self._control.resume(progress.step, progress.scale, progress.steps)
         budget = progress.work, progress.dissipated
         state = State(self._system, self._mass_solver, progress.t, u, *budget, v=v)
+        state.numerical_loss = progress.numerical_loss
         self._start_from(self.scheme.recall(state, memory) if memory else state, ledger)
 
     def step(self, stop: float) -> None:
@@ -170,12 +175,13 @@ class Stepper:
         if not self._solvers:
             raise InputError("the simulation is closed. Take steps inside its `with` block.")
         end = self._time.end
+        nearly_end = end - 1e-11 * max(abs(end), self._time.duration)
         failure: ComputationError = NotFiniteError("the solution is not finite")
         state = self.state
         self._check_step_against_source()
         try:
             with np.errstate(all="ignore"):
-                state = self._control.advance(self.state, stop if stop < end * (1 - 1e-11) else end)
+                state = self._control.advance(self.state, stop if stop < nearly_end else end)
             is_good = self._watch.see(state)
         except ComputationError as error:
             failure, is_good = error, False

@@ -43,19 +43,20 @@ class AdaptiveSteps:
     ) -> None:
         self._whole, self._halves = schemes  # each keeps a solver that suits its own step
         system, self._order = self._whole.system, self._whole.order
-        self._tolerance, self._end = float(time.tolerance or 0), time.end
+        self._tolerance, self._duration = float(time.tolerance or 0), time.duration
         self._follows_decay = time.relative_to == "current"
-        self._gauge = ErrorGauge(system, smoother, 0 if self._follows_decay else 1 / time.end)
+        self._gauge = ErrorGauge(system, smoother, 0 if self._follows_decay else 1 / time.duration)
         precision = 1e-14 if self._follows_decay else 1e-4 * self._tolerance
-        self._events = ForcingEvents(system, time.end, precision)
+        self._events = ForcingEvents(system, precision)
+        self._shortest = _SHORTEST * max(time.duration, abs(time.first), abs(time.end))
         self._poles = Poles(system)
-        self._longest = min(time.end / 2, ceiling)
+        self._longest = min(time.duration / 2, ceiling)
         self._count = self._crawled = self._unfiltered_steps = 0
         # Of the whole steps, after the last that was accepted and after the last trial.
         self._predictors: Sequence[SolutionPredictor] = ()
         self._trial_predictors: Sequence[SolutionPredictor] = ()
         self.aside: State | None = None
-        self._tau = self._overspent = self._reviewed_at = 0.0
+        self._tau, self._overspent, self._reviewed_at = 0.0, 0.0, start.t
         with np.errstate(all="ignore"):
             # From rest, the first steps have errors as large as the solution, however short.
             self._least_scale = 1e-3 * self._events.least_response(start.u)
@@ -65,15 +66,15 @@ class AdaptiveSteps:
     def _first_step(self, frequency: float) -> float:
         if not 0 < frequency < math.inf:
             return self._longest / 2
-        drift = _AIM * self._tolerance / (phase_constant(self._order) * frequency * self._end)
+        drift = _AIM * self._tolerance / (phase_constant(self._order) * frequency * self._duration)
         ideal = 2 * min(drift ** (1 / self._order), 1) / frequency
-        return max(min(ideal, self._longest / 2), _CRAWLING * self._end)
+        return max(min(ideal, self._longest / 2), _CRAWLING * self._duration)
 
     def resume(self, step: float, scale: float, steps: int) -> None:
         self.step, self.scale, self._count = min(step, self._longest), scale, steps
 
     def advance(self, state: State, stop: float) -> State:
-        shortest = _SHORTEST * self._end
+        shortest = self._shortest
         while True:
             t = self._next_time(state.t, stop)
             tau, failure = t - state.t, None
@@ -91,7 +92,7 @@ class AdaptiveSteps:
             self.step = max(tau * min(max(factor, 0.1), 0.7), shortest)
         self._predictors = self._trial_predictors
         self._count, self.scale = self._count + 1, max(self.scale, size)
-        self._crawled = self._crawled + 1 if self.step < _CRAWLING * self._end else 0
+        self._crawled = self._crawled + 1 if self.step < _CRAWLING * self._duration else 0
         if self._crawled > _MOST_CRAWLING_STEPS:
             raise self._underflow(state.t)
         self._refuse_to_chatter(result)
@@ -105,7 +106,7 @@ class AdaptiveSteps:
     def _refuse_to_chatter(self, state: State) -> None:
         """Where the solution sticks at a jump of a source, the steps stay short for ever."""
         if self._count % _STEPS_BETWEEN_REVIEWS == 0:
-            pace, self._reviewed_at = (state.t - self._reviewed_at) / self._end, state.t
+            pace, self._reviewed_at = (state.t - self._reviewed_at) / self._duration, state.t
             if pace < _SLOWEST_WITH_JUMP and jump_in_sources(self._whole.system, state):
                 raise self._underflow(state.t)
 
@@ -114,7 +115,7 @@ class AdaptiveSteps:
         count = math.ceil((stop - t) / self.step - SLIVER)
         wanted = stop if count <= 1 else t + (stop - t) / count
         reach = self._events.reach(t, wanted - t)
-        return reach if reach < wanted - _SHORTEST * self._end else wanted
+        return reach if reach < wanted - self._shortest else wanted
 
     def _attempt(self, state: State, t: float) -> tuple[State, float, float]:
         """The state at t, its size, and its error over the error that is allowed."""
@@ -122,7 +123,7 @@ class AdaptiveSteps:
         if abs(tau - self._tau) > SLIVER * tau:
             self._tau = tau
         reserve = 0.5 * _RESERVE_STEPS**0.5 / (self._count + _RESERVE_STEPS) ** 1.5
-        share = max(tau / self._end, reserve)
+        share = max(tau / self._duration, reserve)
         for scheme in (self._whole, self._halves):
             scheme.solver.aim_at(min(max(0.02 * self._tolerance * share, 1e-13), 1e-8))
         coarse = step_to(self._whole, with_predictors(state, self._predictors), t, self._tau)
@@ -140,7 +141,7 @@ class AdaptiveSteps:
         in_decay = self._follows_decay and self.scale > self._least_scale
         allowed = self._tolerance * (size if in_decay else peak) + 1e-140
         each_step = allowed * share * (2**self._order - 1)
-        if tau <= 1.5 * _SHORTEST * self._end and difference < 0.1 * self._tolerance * peak:
+        if tau <= 1.5 * self._shortest and difference < 0.1 * self._tolerance * peak:
             # A jump in the data, placed as well as t can be.
             return fine, size, min(difference / each_step, _AIM)
         if (rounding := self._gauge.rounding(fine.u, size)) > each_step:

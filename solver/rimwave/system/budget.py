@@ -1,15 +1,15 @@
-"""The one energy budget: the work of F and the loss by B, by a scheme's own quadrature in time.
+"""The one energy budget: the work of F and K′, and the loss by B, by a scheme's own quadrature.
 
 Neither is worked out from the energy. So energy + dissipated − work is constant only if the
 scheme is right, which is what the audit checks.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from rimwave.algebra.operator import Multiplied
+from rimwave.algebra.operator import Multiplied, Operator
 from rimwave.algebra.vectors import Term
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import total
@@ -29,11 +29,33 @@ class Sample(NamedTuple):
     damped: Multiplied | None = None  # the velocity on which B acts, if not v or if it has products
 
 
-def budget(system: System, samples: Iterable[Sample]) -> tuple[float, float]:
-    """The work and the dissipation."""
-    shares = sum(sample.weight * _powers(system, sample) for sample in samples)
+def budget(
+    system: System, samples: Sequence[Sample], start: float | None = None
+) -> tuple[float, float]:
+    """The work and the dissipation. `start` is that of the step which the samples cover."""
+    shares = np.sum([sample.weight * _powers(system, sample) for sample in samples], axis=0)
+    if system.moving_stiffness_keys:
+        for sample, rate in zip(samples, _stiffness_rates(system, samples, start), strict=True):
+            shares[0] += sample.weight * rate.share_of_square(sample.u()) / 2
     work, dissipated = total(system.comm, shares).tolist()
     return work, dissipated
+
+
+def _stiffness_rates(
+    system: System, samples: Sequence[Sample], start: float | None
+) -> list[Operator]:
+    """K′ at each, corrected so that they add up to the step's change of K. That counts a jump."""
+    tau, none = sum(sample.weight for sample in samples), Operator(system.layout)
+    if start is None:
+        return [system.physical_stiffness_rate(sample.t) for sample in samples]
+    mean = (
+        1 / tau * (system.physical_stiffness_at(start + tau) - system.physical_stiffness_at(start))
+    )
+    if len(samples) == 1:
+        return [mean]
+    rates = _stiffness_rates(system, samples, None)
+    seen = sum((x.weight / tau * rate for x, rate in zip(samples, rates, strict=True)), none)
+    return [rate + mean - seen for rate in rates]
 
 
 def _powers(system: System, sample: Sample) -> Floats:

@@ -7,6 +7,7 @@ from rimwave.fem.data import Datum
 from rimwave.fem.rules import Rule
 from rimwave.fem.space import as_variables
 from rimwave.formula.expression import Expression
+from rimwave.formula.matrices import principal_values
 from rimwave.formula.parser import SOLUTION
 from rimwave.mesh.plain import bounding_box
 from rimwave.physics.pml import Pml, Survey
@@ -36,7 +37,8 @@ class Layer:
                 "pml: the mesh must have cells both inside and beyond it. Change its size; "
                 "'rimwave mesh' shows the extent."
             )
-        self._survey = Survey(*self._survey[:2], *self._speed_and_spacing(), strength)
+        turns = places.space.symmetry.power if places.space.symmetry else 0
+        self._survey = Survey(*self._survey[:2], *self._speed_and_spacing(), strength, turns)
         self._profile = settings.profile(self._survey)
         self.speed, self.thickness = self._survey.speed, self._profile.thickness
 
@@ -52,7 +54,9 @@ class Layer:
                 f"pml: the layer is only {nodes:.2g} nodes thick, and will reflect. Make it a "
                 "wavelength thick, and three cells at least.",
             )
-        stretching = Stretching(profile, survey.speed / survey.spacing / 10, self)
+        stretching = Stretching(
+            profile, survey.speed / survey.spacing / 10, self._case.time.first, self
+        )
         added = stretching.terms_for(terms)
         for key, reason in stretching.unmatched.items():
             warn(
@@ -75,7 +79,9 @@ class Layer:
         beyond = self.holds(np.stack([points[x] for x in "xyz"[: len(self._survey.low)]], -1))
         datum, times = Datum("pml", formula, points), [1.0]
         if "t" in formula.variables:
-            times = (self._case.time.end * (np.arange(8) + 0.37) / 8).tolist()
+            times = (
+                self._case.time.first + self._case.time.duration * (np.arange(8) + 0.37) / 8
+            ).tolist()
         some_solution = dict.fromkeys(SOLUTION, 0.37)
         sizes = [np.abs(np.nan_to_num(datum(t=t, **some_solution))) * beyond for t in times]
         return largest(self._comm, max(x.max(initial=0) for x in sizes))
@@ -86,9 +92,12 @@ class Layer:
             bulk = material.settings
             cells = self._places.entities(Place(material.key, is_wall=False, in_layer=True))
             corners = space.whole.cell_coordinates(cells, vertices_only=True)
-            square = bulk.stiffness.expression / bulk.mass.expression
-            squares = Datum("pml", square, as_variables(corners.mean(1)))()
-            speed = max(speed, float(np.nan_to_num(squares).max(initial=0)) ** 0.5)
+            centres, t = as_variables(corners.mean(1)), self._case.time.first
+            squares = [
+                np.nan_to_num(Datum("pml", x.expression / bulk.mass.expression, centres)(t=t))
+                for x in bulk.stiffness_entries
+            ]
+            speed = max(speed, float(principal_values(squares).max(initial=0)) ** 0.5)
             edges = np.linalg.norm(np.diff(corners[:, space.domain.cell.edges], axis=2), axis=-1)
             sums += np.array([edges.sum(), edges.size])
         length, count = total(space.comm, sums)

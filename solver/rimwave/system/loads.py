@@ -10,14 +10,15 @@ from rimwave.algebra.layout import Layout
 from rimwave.algebra.nodal import merged
 from rimwave.fem.blocks import BlockMaker
 from rimwave.fem.data import Datum
-from rimwave.fem.forms import product
+from rimwave.fem.forms import diffusion, product
 from rimwave.fem.sampling import sample_named
 from rimwave.fem.space import Region, as_variables
 from rimwave.formula.calculus import separate
 from rimwave.formula.expression import ZERO, Expression
-from rimwave.formula.parser import FIELD_OF, SOLUTION, VELOCITIES
+from rimwave.formula.parser import FIELD_OF, GRADIENT, SOLUTION, VELOCITIES
 from rimwave.physics.terms import Integral, PointLoad, Prescribed, Source, Term
 from rimwave.support.parallel import together
+from rimwave.system.gradient_source import GradientSource
 from rimwave.system.operators import by_pace
 from rimwave.system.places import Places
 from rimwave.system.varying import (
@@ -80,17 +81,25 @@ class Loads:
         whole, layout = self._places.space.whole, self._layout
         bulk = [x for x in homes if x.mass.is_nodal and not x.mass.on_wall]
         bare = len(whole.cell_unknowns) - sum(len(x.region.cell_unknowns) for x in bulk)
-        if len(bulk) > 1 and not whole.comm.allreduce(bare):
+        has_gradient = bool(formula.variables & set(GRADIENT))
+        if len(bulk) > 1 and not has_gradient and not whole.comm.allreduce(bare):
             (mass,) = merged(layout, {x.mass: 1.0 for x in bulk})
             everywhere = _Home(" or ".join(x.key for x in bulk), whole, mass)
             homes = [everywhere, *(x for x in homes if x not in bulk)]
         for key, region, mass in homes:
             names = sorted(formula.variables & SOLUTION)
             fields = {x: layout.fields[FIELD_OF[x]](region.nodes) for x in names}
-            source = NodalSource(key, formula, region.points, layout, mass, fields, field)
-            (self.nonlinear_dampings if formula.variables & VELOCITIES else self.terms).append(
-                source
-            )
+            if has_gradient:
+                rule = self._maker.rule(region, diffusion)
+                source: NodalSource = GradientSource(
+                    key, formula, rule, layout, mass, fields, field
+                )
+            else:
+                source = NodalSource(key, formula, region.points, layout, mass, fields, field)
+            if formula.variables & VELOCITIES:
+                self.nonlinear_dampings.append(source)
+            else:
+                self.terms.append(source)
 
     def _add_integral(self, term: Integral) -> None:
         region, (products, rest) = self._places.region(term.place), by_pace(term.coefficient)

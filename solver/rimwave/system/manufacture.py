@@ -9,7 +9,9 @@ from collections import defaultdict
 from dataclasses import replace
 
 from rimwave.formula.calculus import derivative, gradient
-from rimwave.formula.expression import ZERO, Expression, substitute, variable
+from rimwave.formula.expression import ZERO, Expression, number, substitute, variable
+from rimwave.formula.matrices import applied, dot
+from rimwave.formula.parser import GRADIENT
 from rimwave.physics.terms import (
     NAMED_FIELDS,
     Bilinear,
@@ -23,14 +25,16 @@ from rimwave.physics.terms import (
 )
 
 
-def manufactured(terms: list[Term], exact: dict[str, Expression], dimension: int) -> list[Term]:
+def manufactured(
+    terms: list[Term], exact: dict[str, Expression], dimension: int, start: float
+) -> list[Term]:
     """A field with no formula of its own stays as it starts."""
 
     def solution(field: Field, order: int) -> Expression:
         if order:
             return derivative(solution(field, order - 1), "t")
         if field.starts_as:
-            return substitute(solution(field.starts_as, 0), {"t": ZERO})
+            return substitute(solution(field.starts_as, 0), {"t": number(start)})
         return exact.get(field.name, ZERO)
 
     values = {
@@ -46,6 +50,10 @@ def manufactured(terms: list[Term], exact: dict[str, Expression], dimension: int
         if isinstance(term, Bilinear) and term.in_equation:
             for index, x in enumerate(_value(term, solution(term.trial, term.order), dimension)):
                 forcing[term.test, term.place][index] += x
+        elif isinstance(term, Source) and term.formula.variables & set(GRADIENT):
+            slope = tangential_gradient(solution(U, 0), dimension, term.place.is_wall)
+            slopes = dict(zip(GRADIENT, [*slope, ZERO, ZERO], strict=False))
+            forcing[term.test, term.place][0] -= substitute(term.formula, values | slopes)
         elif isinstance(term, Source):
             term = replace(term, formula=term.formula - substitute(term.formula, values))
         elif isinstance(term, Prescribed):
@@ -61,10 +69,8 @@ def _value(term: Bilinear, trial: Expression, dimension: int) -> list[Expression
         return [term.coefficient[0] * trial]
     slope = tangential_gradient(trial, dimension, term.place.is_wall)
     if term.form == "diffusion":
-        return [ZERO, *(term.coefficient[0] * x for x in slope)]
-    if term.form == "flux":
-        return [ZERO, *(trial * x for x in term.coefficient)]
-    return [_dot(list(term.coefficient), slope)]
+        return [ZERO, *applied(term.coefficient, slope)]
+    return [dot(term.coefficient, slope)]
 
 
 def tangential_gradient(expression: Expression, dimension: int, on_wall: bool) -> list[Expression]:
@@ -73,9 +79,5 @@ def tangential_gradient(expression: Expression, dimension: int, on_wall: bool) -
     if not on_wall:
         return full
     normal = [variable(f"n{axis}") for axis in "xyz"[:dimension]]
-    across = _dot(normal, full)
+    across = dot(normal, full)
     return [part - across * n for part, n in zip(full, normal, strict=True)]
-
-
-def _dot(left: list[Expression], right: list[Expression]) -> Expression:
-    return sum((a * b for a, b in zip(left, right, strict=True)), ZERO)

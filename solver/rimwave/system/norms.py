@@ -1,4 +1,6 @@
-"""The paper's error E = ‖u − u_h‖_V + ‖u_t − v_h‖_H, by quadrature and with unit weights."""
+"""Errors by norm, and the paper's E = ‖u − u_h‖_V + ‖u_t − v_h‖_H. All by quadrature."""
+
+import math
 
 import numpy as np
 
@@ -11,20 +13,27 @@ from rimwave.support.arrays import Floats
 from rimwave.support.parallel import together, total
 from rimwave.system.manufacture import tangential_gradient
 
+NORMS = tuple(f"{place}_{norm}" for place in ("bulk", "wall") for norm in ("l2", "h1", "v"))
+
+
+def paper_norm(norms: dict[str, float]) -> float:
+    """E, from the NORMS."""
+    return sum(math.hypot(norms[f"bulk_{x}"], norms.get(f"wall_{x}", 0)) for x in ("h1", "v"))
+
 
 class Distance:
     """From a formula to a discrete function and its velocity, over one region."""
 
     def __init__(self, region: Region, key: str, exact: Expression) -> None:
         self._key, self._rule = key, Rule(region, 2 * region.order + 2)
-        self._table = region.element.tabulate(1, self._rule.reference)[..., 0]
-        dimension = region.mesh.geometry.dim
+        self._table = region.tabulate(self._rule.reference)
+        dimension = region.axes
         slope = tangential_gradient(exact, dimension, region.cell.dimension < dimension)
         self._exact = [derivative(exact, "t"), exact, *slope]
 
     def squares(self, t: float, u: Floats, v: Floats) -> Floats:
-        """The squared H¹ error of u and the squared L² error of v."""
-        rule, region, sums = self._rule, self._rule.region, np.zeros(2)
+        """The squared errors: of u in L² and in H¹, and of v in L²."""
+        rule, region, sums = self._rule, self._rule.region, np.zeros(3)
         with together(region.comm):
             for cells in rule.batches():
                 points, nodes, tangents = (
@@ -36,14 +45,12 @@ class Distance:
                     Datum(self._key, x, points).checked(t=t) for x in self._exact
                 )
                 own, *along = u[nodes] @ self._table.swapaxes(1, 2)
-                dual, errors = duals(tangents), (own - value) ** 2
-                for axis, exact in enumerate(slope):
-                    errors += (
-                        sum(x * dual[:, :, k, axis] for k, x in enumerate(along)) - exact
-                    ) ** 2
-                weights = measures(tangents) * rule.weights
-                sums += (
-                    (weights * errors).sum(),
-                    (weights * (v[nodes] @ self._table[0].T - rate) ** 2).sum(),
+                dual, values = duals(tangents), (own - value) ** 2
+                slopes = sum(
+                    (sum(x * dual[:, :, k, axis] for k, x in enumerate(along)) - exact) ** 2
+                    for axis, exact in enumerate(slope)
                 )
+                weights = rule.weighted(measures(tangents) * rule.weights, cells)
+                rates = (v[nodes] @ self._table[0].T - rate) ** 2
+                sums += [(weights * x).sum() for x in (values, values + slopes, rates)]
         return total(region.comm, sums)

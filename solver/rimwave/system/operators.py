@@ -2,7 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Layout
@@ -10,10 +13,15 @@ from rimwave.algebra.nodal import merged
 from rimwave.fem.blocks import BlockMaker
 from rimwave.fem.data import Datum
 from rimwave.fem.forms import advection, diffusion, product
+from rimwave.fem.rules import Rule
 from rimwave.formula.calculus import separate
 from rimwave.formula.expression import ONE, ZERO, Expression
+from rimwave.formula.matrices import leading_minors
 from rimwave.formula.parser import SOLUTION
 from rimwave.physics.terms import Account, Bilinear, Field
+from rimwave.support.arrays import Floats
+from rimwave.support.errors import InputError
+from rimwave.support.parallel import together
 from rimwave.system.places import Places
 from rimwave.system.varying import MatrixTerm, ReassembledBlock, ScaledBlock
 
@@ -31,9 +39,12 @@ class Use(NamedTuple):
 
 
 def assemble_operators(
-    terms: list[Bilinear], places: Places, layout: Layout, maker: BlockMaker
+    terms: list[Bilinear], places: Places, layout: Layout, maker: BlockMaker, times: Floats
 ) -> list[tuple[Use, MatrixTerm]]:
-    """A coefficient that is a sum of products g(t) a(x) is assembled once for each a."""
+    """A coefficient that is a sum of products g(t) a(x) is assembled once for each a.
+
+    Its sign is checked at the `times`.
+    """
     found: list[tuple[Use, MatrixTerm]] = []
     sums: dict[tuple[Use, Expression], dict[Block, float]] = defaultdict(lambda: defaultdict(float))
     keys: dict[tuple[Use, Expression], str] = {}
@@ -42,8 +53,10 @@ def assemble_operators(
         use = Use(
             term.order, term.in_equation, term.counts_as, term.of_layer, _is_implicit(term, waves)
         )
-        if term.order == 1:
+        if _holds_t(term):
+            _check_over_time(term, places, times)
             products, rest = by_pace(term.coefficient)
+            term = replace(term, sign="any")
         else:
             products, rest = {ONE: list(term.coefficient)}, [ZERO]
         for pace, shapes in products.items():
@@ -55,7 +68,7 @@ def assemble_operators(
             points, assemble = maker.varying(
                 places.region(term.place), _INTEGRANDS[term.form], test, trial
             )
-            data = [Datum(term.key, x, points) for x in _components(term, rest)]
+            data = [Datum(term.key, x, points) for x in rest]
             found.append((use, ReassembledBlock(data, assemble)))
     return found + [
         (use, ScaledBlock(Datum(keys[use, pace], pace * factor), block))
@@ -64,10 +77,33 @@ def assemble_operators(
     ]
 
 
+def _holds_t(term: Bilinear) -> bool:
+    return any("t" in x.variables for x in term.coefficient)
+
+
+def _check_over_time(term: Bilinear, places: Places, times: Floats) -> None:
+    if term.order == 2:
+        raise InputError(
+            f"{term.key} cannot lie on a material whose stiffness holds t: its mass would then "
+            "vary. Give it a real impedance, or keep the stiffness behind it steady."
+        )
+    if term.sign != "any":
+        region = places.region(term.place)
+        cells = np.arange(len(region.cell_unknowns))
+        points = Rule(region, 1).points_in(cells[:: 1 + len(cells) // 2000])
+        with together(region.comm):
+            for formula in leading_minors(term.coefficient):
+                datum = Datum(term.key, formula, points)
+                for t in times.tolist():
+                    datum.checked(term.sign, t=t)
+
+
 def _is_implicit(term: Bilinear, waves: set[Field]) -> bool:
-    """M and B always are. Of K, all that does not carry waves or store their energy."""
+    """M and B always are. Of K, all that is steady and stores no energy of the waves."""
     if term.order or term.form == "flux":
         return True
+    if _holds_t(term):
+        return False
     return term.form == "product" and not (term.test in waves and term.counts_as == "energy")
 
 
@@ -82,13 +118,12 @@ def _block(
         return maker.gradient(region, term.key, shapes, trial, test).transposed(), 1.0
     integrand = _INTEGRANDS[term.form]
     rule = maker.rule(region, integrand)
-    values = maker.values(rule, term.key, _components(term, shapes), term.sign)
+    sign = term.sign
+    if term.form == "diffusion" and len(shapes) > 1 and sign != "any":
+        maker.values(rule, f"each leading minor of {term.key}", leading_minors(shapes), sign)
+        sign = "any"
+    values = maker.values(rule, term.key, shapes, sign)
     return maker.block(region, integrand, values, test, trial)
-
-
-def _components(term: Bilinear, coefficient: Sequence[Expression]) -> list[Expression]:
-    """As the forms take them: a scalar, and then the components of a vector."""
-    return [ZERO, *coefficient] if term.form == "advection" else list(coefficient)
 
 
 def by_pace(

@@ -9,7 +9,9 @@ import numpy as np
 
 from rimwave.case.model import Case, leaves, path_to
 from rimwave.case.spelling import entry_paths
-from rimwave.fem.space import Region, Space
+from rimwave.fem.rules import Rule
+from rimwave.fem.space import Points, Region, Space
+from rimwave.fem.symmetry import ON_AXIS
 from rimwave.physics.bulk import Bulk
 from rimwave.physics.part import Part, Site, Wall
 from rimwave.physics.terms import Place
@@ -70,6 +72,14 @@ class Places:
     def count(self, place: Place) -> int:
         return int(self.space.comm.allreduce(len(self.entities(place))))
 
+    def sample(self, place: Place) -> Points:
+        """Its nodes. On a wall they are taken facet by facet, with the normal."""
+        region = self.region(place)
+        if not place.is_wall:
+            return region.points
+        points = Rule(region, None).points
+        return dict(zip(points, map(np.ravel, np.broadcast_arrays(*points.values())), strict=True))
+
     def region(self, place: Place) -> Region:
         if place not in self._regions:
             dimension = self.space.domain.dimension - place.is_wall
@@ -91,7 +101,12 @@ def place_materials(case: Case, space: Space) -> list[Placed[Bulk]]:
 
 def place_boundaries(case: Case, space: Space) -> list[Placed[Wall]]:
     walls: Sequence[Wall] = case.boundary
-    return _place("boundary", walls, space, space.domain.dimension - 1, space.domain.boundary)
+    domain, facets = space.domain, space.domain.boundary
+    if space.symmetry:  # the axis is no boundary
+        corners, cells = domain.corners_of(facets), domain.cell_nodes[domain.cells_at(facets)]
+        reach, width = (domain.nodes[x, 0].max(axis=1) for x in (corners, cells))
+        facets = facets[reach > ON_AXIS * width]
+    return _place("boundary", walls, space, domain.dimension - 1, facets)
 
 
 def _place[T: Part](
@@ -110,6 +125,11 @@ def _place[T: Part](
         if entry.on is None:
             continue
         chosen = np.isin(everywhere, space.domain.select(dimension, entry.on, f"{keys[index]}.on"))
+        if space.symmetry and not space.comm.allreduce(int(chosen.sum())):
+            raise InputError(
+                f"{keys[index]}.on: {entry.on} lies on the axis, which mesh.symmetry puts inside "
+                "the body. No condition can hold there. Remove the entry."
+            )
         for other in range(index):
             overlap = space.comm.allreduce(int((holder[chosen] == other).sum()))
             if overlap and _content(entries[other]) != _content(entry):

@@ -10,7 +10,8 @@ import dolfinx
 import numpy as np
 
 from rimwave.algebra.layout import Layout
-from rimwave.case.model import Case, bound
+from rimwave.algebra.operator import Operator
+from rimwave.case.model import Case, bound, since_start
 from rimwave.case.spelling import entry_paths
 from rimwave.fem.blocks import BlockMaker
 from rimwave.fem.data import Datum
@@ -37,7 +38,7 @@ from rimwave.system.cells import CellTable
 from rimwave.system.layer import Layer
 from rimwave.system.loads import Loads
 from rimwave.system.manufacture import manufactured
-from rimwave.system.norms import Distance
+from rimwave.system.norms import NORMS, Distance, paper_norm
 from rimwave.system.operators import assemble_operators
 from rimwave.system.passivity import is_passive
 from rimwave.system.places import Places
@@ -48,7 +49,7 @@ from rimwave.system.system import System
 class Problem:
     def __init__(self, case: Case, domain: Domain, layer_strength: float = 1.0) -> None:
         self.case = case
-        self.space = space_for(case.mesh, domain)
+        self.space = space_for(case, domain)
         self.places = places = Places(case, self.space)
         self.layer = Layer(case.pml, case, places, layer_strength) if case.pml else None
         self.is_manufactured = bool(case.exact and case.exact.manufacture)
@@ -56,7 +57,9 @@ class Problem:
         self._dynamic_walls = [x for x in terms if isinstance(x, DynamicWall)]
         self.exact = self._exact_fields()
         if self.is_manufactured:
-            terms = manufactured(terms, self._exact_fields(with_symbols=True), domain.dimension)
+            terms = manufactured(
+                terms, self._exact_fields(with_symbols=True), domain.dimension, case.time.first
+            )
         self._symbolic = [*terms, *(self.layer.terms_for(terms) if self.layer else [])]
         self.terms = _mapped(self._symbolic, partial(bound, case))  # with numbers for parameters
 
@@ -85,19 +88,27 @@ class Problem:
             raise InputError(f"{key} cannot go with exact.manufacture. Remove one of them.")
         parts = [*places.materials, *places.boundaries]
         terms = [term for part in parts for term in part.settings.terms(places.site(part.key))]
+        if self.space.domain.dimension == 1:  # a point has no slope along it
+            terms = [
+                x
+                for x in terms
+                if not (isinstance(x, Bilinear) and x.place.is_wall and x.form != "product")
+            ]
         return terms + [x.term(key) for key, x in zip(keys, case.point_source, strict=True)]
 
     def _assembled(self, terms: list[Term]) -> System:
-        maker, end = BlockMaker(self.space, self.case.solver.operators), self.case.time.end
+        maker, time = BlockMaker(self.space, self.case.solver.operators), self.case.time
+        times = np.linspace(time.first, time.end, 258)[1:-1]
         bilinear = [x for x in terms if isinstance(x, Bilinear)]
         return System(
-            assemble_operators(bilinear, self.places, self.layout, maker),
+            assemble_operators(bilinear, self.places, self.layout, maker, times),
             Loads(terms, self.places, self.layout, maker),
             CellTable(self.space, self.layout),
             self.auxiliary_fields,
             self._holds_waves(),
-            partial(is_passive, bilinear, self.places, end),
-            end,
+            partial(is_passive, bilinear, self.places, time.first, time.end),
+            time.first,
+            time.end,
         )
 
     def _holds_waves(self) -> Mask:
@@ -136,7 +147,7 @@ class Problem:
         return found
 
     def initial_values(self) -> tuple[Floats, Floats]:
-        """u and v at t = 0, by interpolation. Dirichlet values overrule [initial]."""
+        """u and v at the start, by interpolation. Dirichlet values overrule [initial]."""
         layout, coordinates = self.layout, self.space.whole.coordinates
         vectors = np.zeros((2, layout.local_size))
         with together(layout.comm):
@@ -152,21 +163,45 @@ class Problem:
         self.complete_start(u, v, self.named_fields)
         return u, v
 
+    def wall_impulse(self, v: Floats) -> Floats | None:
+        """∫ μ (wall_v − v) φ over the kinetic walls, if the case gives them a velocity."""
+        given, walls = self.case.initial.wall_v, self.walls_of(U)
+        if given is None or self.is_manufactured:
+            return None
+        if not walls:
+            raise InputError(f"{given.key} needs a kinetic boundary. Add one, or remove it.")
+        masses = [
+            x
+            for x in self.terms
+            if isinstance(x, Bilinear) and (x.order, x.test) == (2, U) and x.place in walls
+        ]
+        maker, excess = BlockMaker(self.space, "matrices"), np.zeros(self.space.whole.size)
+        nodes = self.space.nodes_of(list(map(self.places.region, walls)))
+        with together(self.layout.comm):
+            points = as_variables(self.space.whole.coordinates[nodes])
+            excess[nodes] = Datum(given.key, given.expression, points).checked()
+        blocks = assemble_operators(masses, self.places, self.layout, maker, np.empty(0))
+        return Operator(self.layout, dict(x.at(0.0) for _, x in blocks)) @ (
+            self.vector(u=excess) - v
+        )
+
     def complete_start(self, u: Floats, v: Floats, changed: list[Field]) -> None:
         """Sets the Dirichlet values, and the fields that start as one of the `changed` ones."""
         for order, vector in enumerate((u, v)):
-            vector[self.system.fixed] = self.system.prescribed(0.0, order)
+            vector[self.system.fixed] = self.system.prescribed(self.system.start, order)
         for field in self.fields:
             if field.starts_as and field.starts_as in changed:
                 self.overwrite(u, field.name, self.nodal(u, field.starts_as.name))
                 v[self.layout.belonging_to([field.name])] = 0
 
     def initial_formula(self, field: Field, order: int) -> tuple[str, Expression]:
+        """Its key, and what gives the value at t = 0."""
         given = getattr(self.case.initial, field.velocity if order else field.name)
         if given and not self.is_manufactured:
             return given.key, given.expression
         exact = self.exact.get(field.name, ZERO)
-        return f"exact.{field.name}", derivative(exact, "t") if order else exact
+        exact = since_start(self.case, derivative(exact, "t") if order else exact)
+        return f"exact.{field.name}", exact
 
     def nodal(self, vector: Floats, name: str = U.name) -> Floats:
         """One field of a vector at all of this rank's nodes. It is 0 where it has no unknown."""
@@ -200,12 +235,14 @@ class Problem:
         function.x.array[:] = nodal_values
         return function
 
-    def error(self, t: float, u: Floats, v: Floats) -> float | None:
-        """E, if the case has an exact solution."""
+    def errors(self, t: float, u: Floats, v: Floats) -> dict[str, float] | None:
+        """By norm, if the case has an exact solution."""
         return self._distance(self._to_exact, t, u, v) if self.exact else None
 
-    def norm(self, u: Floats, v: Floats) -> float:
-        """‖u‖_V + ‖v‖_H."""
+    def error(self, t: float, u: Floats, v: Floats) -> float | None:
+        return paper_norm(errors) if (errors := self.errors(t, u, v)) else None
+
+    def norms(self, u: Floats, v: Floats) -> dict[str, float]:
         return self._distance(self._distances({x.name: ZERO for x in NAMED_FIELDS}), 0.0, u, v)
 
     @cached_property
@@ -220,10 +257,13 @@ class Problem:
             if name in exact
         ]
 
-    def _distance(self, parts: list[tuple[Distance, Any]], t: float, u: Floats, v: Floats) -> float:
+    def _distance(
+        self, parts: list[tuple[Distance, Any]], t: float, u: Floats, v: Floats
+    ) -> dict[str, float]:
         u, v = self.layout.with_ghosts(u), self.layout.with_ghosts(v)
-        squares = sum(distance.squares(t, u[places], v[places]) for distance, places in parts)
-        return float(np.sqrt(squares).sum())
+        bulk, *walls = (distance.squares(t, u[places], v[places]) for distance, places in parts)
+        squares = [*bulk, *(np.sum(walls, axis=0) if walls else [])]
+        return dict(zip(NORMS, np.sqrt(squares).tolist(), strict=False))
 
 
 def _mapped(terms: list[Term], change: Callable[[Expression], Expression]) -> list[Term]:

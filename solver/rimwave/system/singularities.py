@@ -13,11 +13,11 @@ _FAR, _NEAR, _STEEP = 1e-2, 1e-5, 300  # between these distances, 1/x^0.83 grows
 _SAMPLED_NODES = 50
 
 
-def may_change_sign(datum: Datum, end: float) -> bool:
-    """With any solution, from t = 0 to `end`."""
+def may_change_sign(datum: Datum, start: float, end: float) -> bool:
+    """With any solution, from `start` to `end`."""
     box: dict[str, Bounds] = dict.fromkeys(SOLUTION, (np.float64(-1e30), np.float64(1e30)))
     box |= {name: (x, x) for name, x in datum.points.items()}
-    box |= {"t": (np.float64(0), np.float64(end))}
+    box |= {"t": (np.float64(start), np.float64(end))}
     low, high = enclosures(datum.expression, box)[datum.expression]
     return bool(np.any(~((low >= 0) | (high <= 0))))
 
@@ -49,21 +49,40 @@ def pole_between(datum: Datum, denominator: Datum, first: Values, last: Values) 
     return datum.where(is_pole, rounded) if is_pole.any() else None
 
 
-def jump_near(datum: Datum, values: Values, name: str, reach: float) -> float | None:
-    """Narrows down the steepest stretch of a few nodes' formula, and sees if its rise stays."""
-    places = np.arange(len(values[name]))[:: 1 + len(values[name]) // _SAMPLED_NODES]
-    count, found = 33, []
-    datum = datum.part(datum.expression, places.repeat(count))
-    values = {n: x[places].repeat(count) if x.ndim else x for n, x in values.items()}
-    low, width = np.full(len(places), -0.9876 * reach), 2 * reach
+def jump_between(datum: Datum, first: Values, last: Values) -> tuple[float, str] | None:
+    """The size and the place of the largest jump on straight lines between sets of arguments.
+
+    It narrows down the steepest stretch of each line, and sees whether its rise stays.
+    """
+    ends = {n: np.reshape(np.broadcast_arrays(first[n], last[n]), (2, -1, 1)) for n in first}
+    count = int(np.broadcast(*(x[0] for x in ends.values())).size)
+    low, width, found = np.zeros(count), 1.0, []
+
+    def at(shares: Floats) -> Values:
+        return {name: a + shares * (b - a) for name, (a, b) in ends.items()}
+
     for _ in range(7):
-        trials = low[:, None] + np.linspace(0, width, count)
+        trials = low[:, None] + np.linspace(0, width, 33)
         with np.errstate(all="ignore"):
-            results = datum.along(values | {name: trials.ravel()}).reshape(trials.shape)
+            rises = np.diff(np.nan_to_num(Datum(datum.key, datum.expression).along(at(trials))))
         # Less the usual rise, so that a steep but smooth part does not hide a jump.
-        rises = np.diff(np.nan_to_num(results))
         rises = np.abs(rises - np.median(rises, axis=1, keepdims=True))
-        low, width = trials[np.arange(len(places)), rises.argmax(axis=1)], width / (count - 1)
+        low, width = trials[np.arange(count), rises.argmax(axis=1)], width / 32
         found.append(rises.max(axis=1))
-    is_jump = found[-1] > np.maximum(0.9 * found[-2], 1e-9 * found[0])
-    return float((low[is_jump][0] / reach).round(8) * reach + 0.0) if is_jump.any() else None
+    sizes = found[-1] * (found[-1] > np.maximum(0.9 * found[-2], 1e-9 * found[0]))
+    if not sizes.any():
+        return None
+    line, names = sizes.argmax(), sorted(datum.variables & ends.keys())
+    spans = {name: np.broadcast_to(b - a, (count, 1))[line, 0] for name, (a, b) in ends.items()}
+    place = {name: x[line, 0] for name, x in at(low[:, None]).items()}
+    rounded = (round(place[n] / spans[n], 8) * spans[n] + 0.0 for n in names if spans[n])
+    moved = [name for name in names if spans[name]]
+    return float(sizes[line]), ", ".join(
+        f"{n} = {x:.6g}" for n, x in zip(moved, rounded, strict=True)
+    )
+
+
+def some_of(values: Values) -> Values:
+    """At a few of their points."""
+    columns = dict(zip(values, map(np.ravel, np.broadcast_arrays(*values.values())), strict=True))
+    return {name: x[:: 1 + len(x) // _SAMPLED_NODES] for name, x in columns.items()}

@@ -19,11 +19,13 @@ from rimwave.system.cells import CellTable
 from rimwave.system.loads import Loads
 from rimwave.system.operators import Use
 from rimwave.system.split import Split, is_local
-from rimwave.system.varying import MatrixTerm, NodalSource
+from rimwave.system.varying import MatrixTerm, NodalSource, ScaledBlock
 
 
 class System:
-    """M u'' + B(t) u' + K u = F(t, u), with u prescribed at the unknowns `fixed`.
+    """M u'' + B(t) u' + K(t) u = F(t, u), with u prescribed at the unknowns `fixed`.
+
+    `stiffness`, `physical_stiffness` and `split` are those of the time at which K is stiffest.
 
     Its energy is ½ vᵀM v over the physical fields, plus ½ uᵀ physical_stiffness u. It loses the
     power vᵀ(loss_damping(t) v + loss_stiffness u).
@@ -39,23 +41,31 @@ class System:
         auxiliary: list[str],
         holds_waves: Mask,
         is_passive: Callable[..., bool],
+        start: float,
         end: float,
     ) -> None:
         """The `auxiliary` fields have no kinetic energy. The waves are in the named fields, outside
         of any layer."""
         self.holds_waves = holds_waves
         self.layout, self.comm = cells.layout, cells.layout.comm
-        self.end, self.cells, self.is_passive = end, cells, is_passive
+        self.start, self.middle, self.end = start, (start + end) / 2, end
+        self.cells, self.is_passive = cells, is_passive
         self._is_physical = 1.0 - self.layout.belonging_to(auxiliary) if auxiliary else None
 
         def terms(order: int, **wanted: object) -> list[MatrixTerm]:
             wanted["order"] = order
             return [x for use, x in matrices if wanted.items() <= use._asdict().items()]
 
-        def steady(order: int, **wanted: object) -> Operator:
-            return self._sum(terms(order, **wanted), end)
+        self.mass = self._sum(terms(2), end)
+        self._stiffness, self._elastic = terms(0, in_equation=True), terms(0, counts_as="energy")
+        timed = [x for term in terms(0) for x in term.data if "t" in x.variables]
+        self.moving_stiffness_keys = list(dict.fromkeys(x.key for x in timed))
+        stiffest = self._stiffest_time() if timed else end
 
-        self.mass, self.stiffness = steady(2), steady(0, in_equation=True)
+        def steady(order: int, **wanted: object) -> Operator:
+            return self._sum(terms(order, **wanted), stiffest)
+
+        self.stiffness = steady(0, in_equation=True)
         self.physical_stiffness = steady(0, counts_as="energy")
         self.loss_stiffness = steady(0, counts_as="loss")
         self._damping, self._loss = terms(1, in_equation=True), terms(1, counts_as="loss")
@@ -78,6 +88,21 @@ class System:
         )
         self.fixed_values_move = any("t" in x.data[0].variables for x in loads.prescribed)
 
+    def _stiffest_time(self) -> float:
+        is_cheap = all(isinstance(term, ScaledBlock) for term in self._stiffness)
+        times = np.linspace(self.start, self.end, 513 if is_cheap else 33).tolist()
+        peaks = [
+            (self._sum(self._stiffness, t).diagonal() / self.lumped_mass).max(initial=0)
+            for t in times
+        ]
+        return times[np.nan_to_num(np.max(self.comm.allgather(peaks), axis=0), posinf=0).argmax()]
+
+    @property
+    def keeps_its_energy(self) -> bool:
+        """Whether nothing does work or takes any."""
+        is_driven = self.has_load or self.fixed_values_move or self.moving_stiffness_keys
+        return not (is_driven or self.damping_blocks)
+
     @property
     def has_layer(self) -> bool:
         return bool(self.split.layer_damping.terms)
@@ -93,7 +118,7 @@ class System:
     @property
     def data(self) -> list[Datum]:
         """Every formula that is evaluated as the run goes on."""
-        data = [datum for term in self._damping for datum in term.data]
+        data = [datum for term in self._damping + self._stiffness for datum in term.data]
         data += [datum for term in self._loads for datum in term.data]
         data += [datum for values in self._prescribed for datum in values.data[:2]]
         return data + [x.source for x in self.sources + self.nonlinear_dampings]
@@ -102,13 +127,34 @@ class System:
         """B(t)."""
         return self._steady[0] if self.has_steady_damping else self._sum(self._damping, t)
 
+    def stiffness_at(self, t: float) -> Operator:
+        """K(t)."""
+        return self._sum(self._stiffness, t) if self.moving_stiffness_keys else self.stiffness
+
+    def physical_stiffness_at(self, t: float) -> Operator:
+        return (
+            self._sum(self._elastic, t) if self.moving_stiffness_keys else self.physical_stiffness
+        )
+
+    def stiffness_rate(self, t: float) -> Operator:
+        """K′(t)."""
+        return self._sum([term.rate for term in self._stiffness], t)
+
+    def physical_stiffness_rate(self, t: float) -> Operator:
+        return self._sum([term.rate for term in self._elastic], t)
+
+    def check_finite_at(self, t: float) -> None:
+        for name, operator in (("damping", self.damping(t)), ("stiffness", self.stiffness_at(t))):
+            if not np.isfinite(list(operator.terms.values())).all():
+                raise InputError(f"the {name} is not finite at t = {t:g}. Give a later --time.")
+
     def loss_damping(self, t: float) -> Operator:
         """B(t) without the couplings that only pass energy on, and with any loss that is stated."""
         return self._steady[1] if self.has_steady_damping else self._sum(self._loss, t)
 
     def pencil(self, m: complex, b: complex, k: complex, t: float) -> ComplexOperator:
         """m M + b B(t) + k K."""
-        return ComplexOperator.of((m, self.mass), (b, self.damping(t)), (k, self.stiffness))
+        return ComplexOperator.of((m, self.mass), (b, self.damping(t)), (k, self.stiffness_at(t)))
 
     @cached_property
     def has_steady_damping(self) -> bool:
@@ -128,7 +174,7 @@ class System:
     @cached_property
     def damping_blocks(self) -> list[Block]:
         """Also those whose factor is 0 at times."""
-        return [term.at(self.end / 2)[0] for term in self._damping]
+        return [term.at(self.middle)[0] for term in self._damping]
 
     @cached_property
     def is_local(self) -> bool:
@@ -140,7 +186,7 @@ class System:
     @cached_property
     def budget_places(self) -> list[Selection]:
         """The unknowns whose velocity a power is taken with, and those on which a loss acts."""
-        blocks = [term.at(self.end / 2)[0] for term in self._loss]
+        blocks = [term.at(self.middle)[0] for term in self._loss]
         blocks += self.damping_blocks * self.fixed_values_move
         rows = [x.rows for x in (*blocks, *self.loss_stiffness.terms)]
         rows += [x.rows for x in (*self._loads, *self.nonlinear_dampings)]
@@ -200,10 +246,10 @@ class System:
         """F(t, u) with the terms that hold a velocity."""
         return self.load(t, u) + self.drag(t, u, v) if self.nonlinear_dampings else self.load(t, u)
 
-    def frequency_of(self, v: Floats, momentum: Floats) -> float:
+    def frequency_of(self, t: float, v: Floats, momentum: Floats) -> float:
         """The root mean square of the angular frequencies in a velocity: Rayleigh's quotient."""
         v = self.physical(v)
-        shares = [self.physical_stiffness.share_of_square(v), float(v @ momentum)]
+        shares = [self.physical_stiffness_at(t).share_of_square(v), float(v @ momentum)]
         stiffness, mass = total(self.comm, shares).tolist()
         return max(stiffness / mass, 0) ** 0.5 if mass > 0 else 0.0
 
@@ -226,7 +272,8 @@ class System:
         """Name the formula, if any, that is not finite for u at t, or for any u at later times."""
         local = self.layout.with_ghosts(u)
         local_v = None if v is None else self.layout.with_ghosts(v)
-        data = [datum for term in self._loads for datum in term.data]
+        data = [datum for load in self._loads for datum in load.data]
+        data += [datum for term in self._stiffness for datum in term.data]
         data += [datum for values in self._prescribed for datum in values.data[:2]]
         damping = [datum for term in self._damping for datum in term.data]
         with together(self.comm):
@@ -242,8 +289,9 @@ class System:
         try:
             with together(self.comm):
                 for datum in (datum for term in self._damping for datum in term.data):
-                    datum.checked(t=0.0)
+                    datum.checked(t=self.start)
         except InputError as error:
             raise InputError(
-                f"{error} This scheme needs the damping at t = 0; revised-imex and gauss do not."
+                f"{error} This scheme needs the damping at the start; revised-imex and gauss do "
+                "not. Use one of those, or a later time.start."
             ) from None

@@ -26,6 +26,9 @@ class MatrixTerm(Protocol):
     @property
     def data(self) -> list[Datum]: ...
 
+    @property
+    def rate(self) -> "MatrixTerm": ...
+
     def at(self, t: float) -> tuple[Block, float]: ...
 
 
@@ -50,6 +53,10 @@ class ScaledBlock:
     def data(self) -> list[Datum]:
         return [self.factor]
 
+    @cached_property
+    def rate(self) -> "ScaledBlock":
+        return ScaledBlock(self.factor.part(derivative(self.factor.expression, "t")), self.block)
+
     def at(self, t: float) -> tuple[Block, float]:
         return self.block, self.factor.at_time(t if self.factor.variables else 1.0)
 
@@ -58,9 +65,14 @@ class ReassembledBlock:
     """A matrix whose coefficient is no sum of products g(t) a(x)."""
 
     def __init__(self, data: list[Datum], assemble: Callable[[list[Floats]], Block]) -> None:
-        self.data = data
+        self.data, self._assemble = data, assemble
         # A step returns to a few times: its stages, and the end of the step before.
         self._block = lru_cache(maxsize=4)(lambda t: assemble([datum(t=t) for datum in data]))
+
+    @cached_property
+    def rate(self) -> "ReassembledBlock":
+        data = [datum.part(derivative(datum.expression, "t")) for datum in self.data]
+        return ReassembledBlock(data, self._assemble)
 
     def at(self, t: float) -> tuple[Block, float]:
         return self._block(t), 1.0
@@ -184,21 +196,24 @@ class NodalSource:
         for name, slope in self._slopes.items():
             # At a cusp, as sqrt(abs(u)) has at 0, Newton does better with no slope than with NaN.
             slopes = np.nan_to_num(slope(t=t, **self.arguments(local, local_v)), posinf=0, neginf=0)
-            mass, columns = self.mass, self._fields[name]
-            if isinstance(mass, NodalBlock):
-                blocks[name] = NodalBlock(
-                    mass.entries * slopes, mass.rows, columns, name in self._own
-                )
-            else:
-                blocks[name] = ScaledColumns(mass, slopes, columns)
+            blocks[name] = self._jacobian(name, slopes)
             blocks[name].links = frozenset([(self.test, FIELD_OF[name])])
         return blocks
+
+    def _jacobian(self, name: str, slopes: Floats) -> Block:
+        mass, columns = self.mass, self._fields[name]
+        if isinstance(mass, NodalBlock):
+            return NodalBlock(mass.entries * slopes, mass.rows, columns, name in self._own)
+        return ScaledColumns(mass, slopes, columns)
+
+    def _on_diagonal(self, slopes: Floats) -> Floats:
+        return slopes * self.mass.main_diagonal
 
     def steepness(
         self, t: float, arguments: dict[str, Floats], names: Collection[str], reach: float
     ) -> Share:
         """The size of its Jacobian's diagonal in some arguments. With a `reach`, by secants."""
-        result = np.zeros(self.mass.size)
+        result = np.zeros(len(self.source.points["x"]))
         slopes: Floats
         for name in self._slopes.keys() & names:
             if reach:
@@ -209,7 +224,7 @@ class NodalSource:
             else:
                 slopes = self._slopes[name](t=t, **arguments)
             np.add(result, np.abs(slopes), out=result, where=np.isfinite(slopes))
-        return self.rows, 1.0, result * self.mass.main_diagonal
+        return self.rows, 1.0, self._on_diagonal(result)
 
     @cached_property
     def _slopes(self) -> dict[str, Datum]:

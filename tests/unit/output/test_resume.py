@@ -53,5 +53,5 @@ def test_a_change_in_an_included_file_is_noticed():
 
 
 def test_a_schedule_counts_rounding_as_arrival():
-    assert Schedule(0.4).after(0.8) == 1.2
-    assert Schedule(0.1).passed(0.25, 0.1 + 0.2) and not Schedule(0.1).passed(0.1 + 0.2, 0.35)
+    assert Schedule(0, 0.4).after(0.8) == 1.2
+    assert Schedule(0, 0.1).passed(0.25, 0.1 + 0.2) and not Schedule(0, 0.1).passed(0.1 + 0.2, 0.35)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from rimwave import ComputationError, Simulation
-from rimwave.solvers import preconditioner
+from rimwave.solvers import petsc, preconditioner
 from rimwave.solvers.choice import Choice, CostModel
 from support import case_of, dense, solved
 
@@ -31,6 +31,7 @@ def test_no_sequence_of_matrices_leaves_it_stale(method):
 
 
 def test_a_failed_factor_is_named_and_is_no_blow_up(monkeypatch):
+    monkeypatch.setattr(petsc, "with_more_workspace", lambda *_: None)
     starved = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     starved |= {"mat_mumps_icntl_14": -95}
     monkeypatch.setattr(preconditioner, "options_for", lambda *_: starved)

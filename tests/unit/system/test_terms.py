@@ -81,7 +81,7 @@ def with_resonators(end):
 def energy_after_a_restart():
     run(with_resonators(0.2), "out")
     with Simulation(with_resonators(0.4)) as whole, pytest.MonkeyPatch.context() as patch:
-        patch.setattr("rimwave.output.checkpoint._changes", lambda *_: [])
+        patch.setattr("rimwave.output.identity._changes", lambda *_: [])
         resumed = run(with_resonators(0.4), "out", resume=True).simulation
         gap = np.abs(resumed.state.v - whole.run().state.v).max()
         return whole.dofs, resumed.energy, whole.comm.allreduce(gap)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.io import wavfile
 
 from rimwave.case.model import Case, leaves
-from rimwave.checks.dispersion import Cells, census_of, highest_frequency
+from rimwave.checks.dispersion import cells_of, census_of, highest_frequency
 from rimwave.checks.probes import probes_near_sources
 from rimwave.commands import draw
 from rimwave.commands.mesh import space_of
@@ -60,8 +60,7 @@ def response(folder: str | Path, *, pressure: float | None = None, comm: Comm = 
     case = case_of_run(path)
     _refuse_other_causes(case)
     space = space_of(case, comm)
-    with np.errstate(all="ignore"):
-        cells = list(map(Cells.of, place_materials(case, space)))
+    cells = cells_of(case, place_materials(case, space))
     order = on_root(comm, lambda: read_summary(path).get("order")) or scheme_named(case.time).order
     run = Discretisation(census_of(comm, cells), space.order, order)
     for probe, source in probes_near_sources(comm, case, cells, _NEAR_FIELD):
@@ -95,7 +94,7 @@ def _refuse_other_causes(case: Case) -> None:
 
 def _respond(folder: Folder, case: Case, run: Discretisation, density: float | None) -> Response:
     columns = read_columns(folder.path / TRACES)
-    if len(times := columns.get("t", np.empty(0))) < 16:
+    if len(times := columns.get("t", np.empty(0)) - case.time.first) < 16:
         raise InputError(f"{folder.path / TRACES} has too few rows for a response. Run for longer.")
     traces = {name: columns[one_line(f"{name}.u")] for name in case.probes}
     spectra = Spectra(case, times)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, interpolate
 
-from rimwave.case.model import Case
+from rimwave.case.model import Case, since_start
 from rimwave.checks.dispersion import shape_error, speed_error
 from rimwave.formula.evaluation import Evaluator
 from rimwave.schemes import scheme_named
@@ -65,7 +65,8 @@ class Spectra:
         )
 
     def signal(self) -> Signal:
-        time, formula = self._case.time, self._case.point_source[0].signal.expression
+        time = self._case.time
+        formula = since_start(self._case, self._case.point_source[0].signal.expression)
         values, at_steps = (
             np.nan_to_num(Evaluator(formula, {"t": t, "x": t})()) for t in (self.t, self.times)
         )
