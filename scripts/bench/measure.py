@@ -16,7 +16,7 @@ from unittest import mock
 from mpi4py import MPI
 
 import rimwave
-from peers import direct_slepc, petsc_ts
+from peers import banded_scipy, direct_slepc, petsc_ts
 from rimwave import Case, Simulation
 from rimwave.mesh.build import build_domain
 from rimwave.output.folder import Folder
@@ -168,6 +168,20 @@ def steady_step(name: str, runs: list[Settings]) -> list[Settings]:
         {"dofs": x.dofs, "step": s / (x.steps - first)}
         for x, s in zip(simulations, seconds, strict=True)
     ]
+
+
+def string(unknowns: int, tau: float, steps: int) -> Settings:
+    """Seconds for a step on an interval, here and in a SciPy loop."""
+    settings = {"mesh.size": 1 / (unknowns + 1), "mesh.order": 1, "time.scheme": "revised-imex"}
+    settings |= {"boundary": [{"type": "dirichlet"}], "time.step": tau, "time.end": steps * tau}
+    turns = [
+        (
+            steady_step("dashpot-string", [settings])[0]["step"],
+            banded_scipy.seconds_a_step(unknowns, tau, steps),
+        )
+        for _ in range(3)
+    ]
+    return dict(zip(("ours", "script"), map(min, zip(*turns, strict=True)), strict=True))
 
 
 def modes(name: str, settings: Settings) -> Settings:

@@ -125,6 +125,25 @@ def linear_gauss() -> Iterator[Row]:
         yield Row(what, gauss["step"] / imex["step"], "≤ 4", f"{1e3 * imex['step']:.2g} ms")
 
 
+def standard_forms() -> Iterator[Row]:
+    shape = "1 + x^2/4"
+    stiffnesses = [shape, f"(1 + sin(t)/4)*({shape})", 1.2, [[1.5, 0.6], [0.6, 0.8]]]
+    disc = PULSE | {"mesh.size": 0.027, "mesh.refine": 1, "time.end": 0.4}
+    explicit = {"mesh.size": 0.02, "mesh.refine": 0, "mesh.order": 4, "mesh.lumped": True}
+    explicit |= {"mesh.cell": "quadrilateral", "time.step": 0.0004, "time.end": 0.12}
+    for scheme, mesh in (("revised-imex", {}), ("leapfrog4", explicit)):
+        runs = [disc | mesh | {"time.scheme": scheme, "bulk.stiffness": x} for x in stiffnesses]
+        steady, moving, number, matrix = measure("steady_step", "example2", runs, ranks=1)
+        what = f"`{scheme}`: a step with the stiffness g(t) a(x), over a(x)"
+        yield Row(what, moving["step"] / steady["step"], "≤ 1.5", _timing(steady))
+        what = "… with a constant matrix, over a number"
+        yield Row(what, matrix["step"] / number["step"], "≤ 1.3", _timing(number))
+    seconds = measure("string", 1000, 0.001, 4000, ranks=1)
+    what = "An interval of 1,000 unknowns: a step, over a SciPy loop with a banded factor"
+    remark = f"{1e6 * seconds['ours']:.0f} µs against {1e6 * seconds['script']:.0f} µs"
+    yield Row(what, seconds["ours"] / seconds["script"], "≤ 5", remark)
+
+
 def modes() -> Iterator[Row]:
     damped = {"bulk.source": 0, "boundary.source": 0, "bulk.damping": 0.2, "boundary.damping": 0.5}
     seconds = measure("modes", "example1", PAPER_SIZE | damped | {"exact": None})
@@ -258,6 +277,7 @@ SECTIONS = [
     petsc_ts,
     free_choice,
     linear_gauss,
+    standard_forms,
     modes,
     tolerance,
     scaling,

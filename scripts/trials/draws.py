@@ -23,7 +23,10 @@ DECADES = {"absorption": (-2, -0.1), "drift": (-2, -1), "source": (-1, 0), "valu
 RARE = {"drift": 0.04, "viscosity": 0.1, "relaxation": 0.15, "source": 0.25}  # the others: 0.6
 FORMULAS = "1", "1 + x/4", "1/(1 + t)", "(x + t)/(2 + x*t)"
 SPECIAL_FORMULAS = {
-    "source": ("-u^3", "-v^3", "-v*abs(v)", "-w_t^3 - w^3", "sin(3*t)^4*exp(-(x - 2)^2)"),
+    "source": (
+        *("-u^3", "-v^3", "-v*abs(v)", "-w_t^3 - w^3"),
+        *("sin(3*t)^4*exp(-(x - 2)^2)", "u_x*u", "sin(u_x) - v/2"),
+    ),
     "value": ("0", "sin(2*t)^4*exp(-2*(x - 2.5)^2)"),
 }
 
@@ -33,26 +36,42 @@ class Draw:
 
     def __init__(self, seed: int) -> None:
         self._random = random = np.random.default_rng(seed)
-        self._dimension = 3 if random.random() < 0.12 else 2
+        self._dimension = self._pick([1, 2, 2, 2, 2, 2, 2, 3])
         self._is_simplex = random.random() < 0.4
         scheme = self._pick([*SCHEMES, "leapfrog", "leapfrog4", "leapfrog4"])
         highest = 2 if self._dimension == 3 else 3 if self._is_simplex else 4
+        self._has_layer = random.random() < 0.2 and scheme != "rk4"  # which refuses a layer
         lumped = bool(random.random() < (0.85 if SCHEMES[scheme] else 0.4))
-        self.grading = self._pick([0, 0, 2, 3, 4] if self._dimension == 2 else [0, 2])
+        self.grading = self._pick([[0], [0, 0, 2, 3, 4], [0, 2]][self._dimension - 1])
         order = int(random.integers(1, highest + 1))
-        bump = "exp(-4*(x - 2)^2)*" + self._pick(["sin(pi*y)^2"] * 4 + ["1"])
+        bump = "exp(-4*(x - 2)^2)*" + self._pick(
+            ["sin(pi*y)^2"] * 4 * (self._dimension > 1) + ["1"]
+        )
+        symmetries = [None] * 3 + ["axial", "spherical"][: 3 - self._dimension]
+        self._symmetry = self._pick(symmetries)
+        mesh: dict[str, Any] = {"file": "mesh.msh"}
+        if self._dimension == 1:
+            mesh = {"shape": "interval", "lengths": [3], "size": 0.07 * order}
+        regions = self._pick([[[1, 2]], [1, 2]]) if "file" in mesh else [1]
         self.tables: dict[str, Any] = {
-            "mesh": {"file": "mesh.msh", "order": order, "lumped": lumped},
-            "bulk": [self._bulk() | {"on": on} for on in self._pick([[[1, 2]], [1, 2]])],
+            "mesh": mesh | {"order": order, "lumped": lumped, "symmetry": self._symmetry},
+            "bulk": [self._bulk() | {"on": on} for on in regions],
             "boundary": self._walls(),
             "initial": {"u": bump} | self._pick([{}, {"v": f"8*(x - 2)*{bump}"}]),
             "time": {"end": END, "scheme": scheme} | self._steps(scheme),
             "probes": {"a": [2.6, 0.4, 0.1][: self._dimension]},
         }
-        if random.random() < 0.2 and scheme != "rk4":  # which refuses a layer
+        if random.random() < 0.15:
+            self.tables["time"] |= {"start": 0.5, "end": 0.5 + END}
+        if any(x["type"] == "kinetic" for x in self.tables["boundary"]) and random.random() < 0.2:
+            self.tables["initial"]["wall_v"] = f"{bump}/4"
+        if self._has_layer:
             top = self._pick([1, 1, 0.7]) if order < 3 and self._dimension == 2 else 1
-            corners = [1, 0, 0], [3, top, 0.5]
+            corners = ([0, 0], [2.7, top]) if self._symmetry else ([1, 0, 0], [3, top, 0.5])
             self.tables["pml"] = {"inside": [x[: self._dimension] for x in corners]}
+        else:  # a layer refuses both
+            for bulk in self.tables["bulk"]:
+                bulk["stiffness"] = self._tilted_and_moving(bulk["stiffness"])
         if random.random() < 0.15:
             at = [2.3, 0.45, 0.2][: self._dimension]
             self.tables["point_source"] = {"at": at, "signal": "sin(2*t)^6"}
@@ -71,6 +90,15 @@ class Draw:
         near_one = {name: 2 ** self._random.uniform(-1, 1) for name in ("mass", "stiffness")}
         return self._table(Bulk, BULK_DECADES, 0.3) | near_one
 
+    def _tilted_and_moving(self, stiffness: float) -> Any:
+        must_be_steady = any(x["type"] == "impedance" for x in self.tables["boundary"])
+        moving = [] if must_be_steady else ["1 + sin(2*t)/3", "1 + x*t/6"]
+        entry = f"{stiffness}*({self._pick(['1'] * 4 + moving)})"
+        if self._random.random() < 0.75:
+            return entry
+        axes = range(self._dimension)
+        return [[f"{entry}*{1 - i / 4 if i == j else 0.25}" for i in axes] for j in axes]
+
     def _walls(self) -> list[dict[str, Any]]:
         walls = []
         for pair in SIDES[: self._dimension]:
@@ -80,7 +108,8 @@ class Draw:
                 walls.append({"on": list(pair)} | _type_of(joining[0]))
                 continue
             for side, kind in zip(pair, kinds, strict=True):
-                if kind not in joining and self._random.random() < 0.8:
+                is_axis = self._symmetry and side == "left"
+                if kind not in joining and not is_axis and self._random.random() < 0.8:
                     walls.append(self._table(kind, WALL_DECADES, 0.6) | {"on": side})
         return walls
 
@@ -101,16 +130,20 @@ class Draw:
         parts = _parts_of(annotation)
         if kind := next((x for x in parts if isinstance(x, type) and issubclass(x, Table)), None):
             return [self._table(kind, decades, 0.75) for _ in range(self._random.integers(1, 3))]
-        if Formula in parts and list in parts:
+        if Formula in parts and list in parts and not _accepts(annotation, size):
             return [size] * self._dimension
         if Formula not in parts:
             return size if float in parts else None  # or else it names a file
         choices = SPECIAL_FORMULAS.get(name, ("1", "1", *FORMULAS))
+        if self._has_layer and name in ("stiffness", "spring"):
+            choices = [x for x in choices if "t" not in x]
         return self._pick([x for f in choices if _accepts(annotation, x := f"{size}*({f})")])
 
     def write_mesh(self, folder: Path) -> None:
         """A block of length 3 in two materials, whose last cell may be split again and again."""
         order, dimension = self.tables["mesh"]["order"], self._dimension
+        if dimension == 1:
+            return
         along, across = (12, 4) if order == 1 else (9, 3) if order == 2 else (6, 2)
         along, across = (6, 2) if dimension == 3 else (along, across)
         last = 3 - 3 / along / 3.0 ** np.arange(1, 1 + self.grading)

@@ -40,21 +40,22 @@ def _dense(operator: Any) -> np.ndarray:
 
 def integrate(system: System, u: np.ndarray, v: np.ndarray, end: float, steps: int) -> np.ndarray:
     """u and v after each step of the implicit midpoint rule, by Newton's method."""
-    M, K, fixed, tau = _dense(system.mass), _dense(system.stiffness), system.fixed, end / steps
+    M, fixed, tau = _dense(system.mass), system.fixed, (end - system.start) / steps
     inverse, states = None, [(u, v)]
-    for t in (np.arange(steps) + 0.5) * tau:
-        x, B, known = v.copy(), system.damping(t), M @ v - tau / 2 * K @ u
+    for t in system.start + (np.arange(steps) + 0.5) * tau:
+        B, K = system.damping(t), system.stiffness_at(t)
+        x, known = v.copy(), M @ v - tau / 2 * (K @ u)
         x[fixed] = (system.prescribed(t + tau / 2) - u[fixed]) / tau
         for iteration in range(100):
             middle = u + tau / 2 * x
             if inverse is None or iteration % 6 == 5:
                 slope = system.load_jacobian(t, middle)
                 drag = system.nonlinear_damping_jacobian(t, middle, x, tau / 2, 1)
-                undamped = M + tau**2 / 4 * K
-                matrix = undamped + tau / 2 * _dense(B - drag - tau / 2 * slope)
+                matrix = M + tau / 2 * _dense(B - drag + tau / 2 * (K - slope))
                 matrix[fixed] = np.eye(len(u))[fixed]
                 inverse = np.linalg.inv(matrix)
-            residual = known - undamped @ x + tau / 2 * (system.whole_load(t, middle, x) - B @ x)
+            force = system.whole_load(t, middle, x) - (B + tau / 2 * K) @ x
+            residual = known - M @ x + tau / 2 * force
             residual[fixed] = 0
             x = x + (change := inverse @ residual)
             if np.abs(change).max() <= 1e-6 * np.abs(x).max():
@@ -78,8 +79,8 @@ def error_of(simulation: Simulation, start: Any, steps: int) -> float:
         / ((states[:, 0] ** 2 @ weights).max() + 1e-300)
     )
     energies = [
-        system.physical(v) @ (system.mass @ v) / 2 + u @ (system.physical_stiffness @ u) / 2
-        for u, v in states[:: steps // 50]
+        system.physical(v) @ (system.mass @ v) / 2 + u @ (system.physical_stiffness_at(t) @ u) / 2
+        for t, (u, v) in zip(np.linspace(start.t, end.t, 51), states[:: steps // 50], strict=True)
     ]
     return float(max(gap, abs(end.energy - energies[-1]) / (max(energies) + 1e-300)))
 

@@ -167,6 +167,7 @@ def test_shipped_cases_run_and_balance_their_energy(name, caplog):
     with Simulation(Case.load(f"{name}.toml")):
         assert not caplog.records
     ends = {"room": 0.02, "furnished-room": 0.015, "sine-gordon": 2.5, "scattering": 1.8}
+    ends |= {"dashpot-string": 1}
     settings = {"time.end": ends.get(name, 0.05 if "shoebox" in name else 0.6)}
     rimwave("run", f"{name}.toml", *flags(settings | {"output.fields_at": []}), "-o", "out")
     history = read_columns(Path("out/history.csv"))

@@ -1,9 +1,13 @@
 """Orders of convergence in time and in space."""
 
+import math
+from pathlib import Path
+
 import pytest
 
 from rimwave import converge
-from support import case_of, orders, shipped, solved
+from support import case_of, on_ranks, orders, shipped, solved
+from trials import norms
 
 ACCURATE_IN_SPACE = {"mesh.size": 0.25, "mesh.order": 4}
 SECOND_ORDER = ["revised-imex", "vanilla-imex", "crank-nicolson"]
@@ -168,3 +172,34 @@ def test_the_error_follows_the_tolerance(order):
         least = tolerance if order == 4 else min(tolerance, 1e-4)
         assert least / 10 < result.error < 10 * tolerance
         assert result.scheme.solver.preconditioner.setups <= (6 if order == 4 else 7)
+
+
+def test_each_norm_is_the_integral_that_it_names():
+    # The run stays at rest, so the errors are the norms of the exact solution at t = 0.1.
+    case = case_of(
+        mesh={"shape": "disc", "size": 0.3, "order": 3},
+        boundary={"type": "kinetic"},
+        exact={"u": "100*t^2*x"},
+    )
+    squares = {"bulk_l2": 1 / 4, "bulk_h1": 5 / 4, "bulk_v": 100}
+    squares |= {"wall_l2": 1, "wall_h1": 2, "wall_v": 400}
+    expected = {name: math.sqrt(math.pi * x) for name, x in squares.items()}
+    assert solved(case).errors == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "ranks"), [("kinetic", 1), ("kinetic", 2), ("acoustic", 3)])
+def test_orders_by_norm(kind, ranks):
+    found = on_ranks(ranks, norms.orders, kind, 2, 0.4, 2)
+    least = {"bulk_l2": 2.8, "bulk_h1": 1.8, "wall_l2": 2.8, "wall_h1": 1.8}
+    assert all(found[name] > order for name, order in least.items()), found
+
+
+def test_the_latex_table_has_the_numbers_of_the_study():
+    case = manufactured("kinetic", {"shape": "disc", "size": 0.5}, BRIEFLY)
+    finest = converge(case, "space", 2, output="out").levels[-1].row
+    lines = Path("out/convergence.tex").read_text().splitlines()
+    rows = [line.removesuffix(r" \\").split(" & ") for line in lines if line.startswith("$2.50")]
+    cells = [x.strip("$}").replace(r" \times 10^{", "e") for row in rows for x in row[1:]]
+    names = [f"{place}_{x}" for place in ("bulk", "wall") for x in ("l2", "h1", "v")]
+    columns = [*(x for name in names for x in (name, f"{name}_order")), "error", "order"]
+    assert list(map(float, cells)) == pytest.approx([finest[x] for x in columns], rel=6e-3)

@@ -19,6 +19,7 @@ SCHEMES = {
     "revised-imex": 2,
     "vanilla-imex": 2,
     "crank-nicolson": 2,
+    "generalized-alpha": 2,
     "leapfrog": 2,
     "leapfrog4": 4,
     "rk4": 4,

@@ -1,7 +1,7 @@
 """A distributed DOLFINx mesh with its named groups."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,10 @@ class Domain:
     groups: list[Group]
     solution_order: int | None = None  # where that is not the geometry's
     is_refined_in_parallel: bool = False  # where Gmsh could have done it, with other nodes
+    boundary: Indices = field(init=False)  # this rank's exterior facets
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "boundary", _exterior_facets(self.mesh.topology))
 
     @property
     def order(self) -> int:
@@ -63,11 +67,6 @@ class Domain:
         return facets.reshape(
             -1, self.dimension + 1 if self.cell.is_simplex else 2 * self.dimension
         )
-
-    @cached_property
-    def boundary(self) -> Indices:
-        """This rank's exterior facets."""
-        return dolfinx.mesh.exterior_facet_indices(self.mesh.topology)
 
     def cells_at(self, facets: Indices) -> Indices:
         """The cell behind each exterior facet."""
@@ -140,6 +139,17 @@ class Domain:
             f"{key}: the mesh has no {kind} group {label!r}. {hint}"
             f"Its {kind} groups are: {', '.join(map(str, candidates))}."
         )
+
+
+def _exterior_facets(topology: Any) -> Indices:
+    facets = dolfinx.mesh.exterior_facet_indices(topology)
+    if topology.dim > 1:
+        return facets
+    # In one dimension, DOLFINx takes a vertex between two ranks for an end.
+    cells_around = dolfinx.la.vector(topology.index_map(0))
+    cells_around.array[:] = np.diff(topology.connectivity(0, 1).offsets)
+    cells_around.scatter_reverse(dolfinx.la.InsertMode.add)
+    return facets[cells_around.array[facets] == 1]
 
 
 def create_mesh(comm: Comm, plain: PlainMesh, partitioner: Any = None) -> Any:

@@ -24,11 +24,12 @@ def energy_figure(history: dict[str, Floats], decay: dict[str, Any] | None) -> F
     budget.set(xlabel="$t$", ylabel="energy")
     figure.legend(*legend_of(budget), loc="outside upper center", ncols=4)
     # The silence before a source sets in would take up most of a logarithmic axis.
-    begun = np.maximum.accumulate(energy) > 1e-2 * energy.max()
-    energy = whole_energy(history)
+    begun = (np.maximum.accumulate(energy) > 1e-2 * energy.max()) | (energy[0] > 0)
+    has_potential = "potential" in history and bool(whole_energy(history)[-1] > 0)
+    energy = whole_energy(history) if has_potential else energy
     shown = (t > 0) & (energy > 0) & begun
     for axes, power_law in ((semilog, False), (loglog, True)):
-        axes.set(xlabel="$t$", ylabel="energy" + " + potential" * ("potential" in history))
+        axes.set(xlabel="$t$", ylabel="energy" + " + potential" * has_potential)
         if shown.sum() > 1:
             _draw_decay(axes, t[shown], energy[shown], decay, power_law)
     return figure

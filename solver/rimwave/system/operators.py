@@ -120,7 +120,8 @@ def _block(
     rule = maker.rule(region, integrand)
     sign = term.sign
     if term.form == "diffusion" and len(shapes) > 1 and sign != "any":
-        maker.values(rule, f"each leading minor of {term.key}", leading_minors(shapes), sign)
+        minor = f"{term.key} is not positive definite: each leading minor"
+        maker.values(rule, minor, leading_minors(shapes), sign)
         sign = "any"
     values = maker.values(rule, term.key, shapes, sign)
     return maker.block(region, integrand, values, test, trial)
