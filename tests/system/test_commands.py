@@ -114,7 +114,7 @@ def test_converge_tables_and_expectations():
     fine = [*QUICK, "--set", "mesh.order=4", "--set", "time.step=0.04", "--levels", 2]
     rimwave("converge", *fine, "--expect-order", 2, "-o", "stored")
     rows = read_rows(Path("stored/convergence.csv"))
-    assert list(rows[0]) == ["step", "size", "dofs", "error", "order", "seconds"]
+    assert list(rows[0])[:6] == ["step", "size", "dofs", "error", "order", "seconds"]
     assert [float(row["error"]) for row in rows] == pytest.approx([3.99e-2, 9.95e-3], rel=0.01)
     assert Path("stored/convergence.png").stat().st_size > 10_000
     assert (

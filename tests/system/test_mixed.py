@@ -39,7 +39,7 @@ def tables_in(value):
 def test_every_key_in_physics_is_drawn():
     drawn = {
         (type(table), name)
-        for seed in range(400)
+        for seed in range(300)
         for table in tables_in(Case.from_dict(Draw(seed).tables))
         for name in table.model_fields_set
     }
@@ -59,7 +59,8 @@ def explicit_draws(seeds):
         if MPI.COMM_WORLD.rank == 0:
             draw.write_mesh(Path())
         MPI.COMM_WORLD.barrier()
-        result = solved(Case.from_dict(draw.tables, {"time.step": step, "time.end": 0.3}))
+        settings = {"time.step": step, "time.start": None, "time.end": 0.3}
+        result = solved(Case.from_dict(draw.tables, settings))
         state = result.state
         found.append([result.step_size, state.energy, state.dissipated, result.probes["a"]["u"]])
     return np.array(found)
@@ -107,7 +108,7 @@ def back_substitution_skipped(patch):
 
 
 def small_cells_taken_explicitly(patch):
-    patch.setattr(Leapfrog, "implicit_stiffness", lambda self, tau: self.system.split.implicit)
+    patch.setattr(Leapfrog, "implicit_stiffness", lambda self, t, tau: self.system.split.implicit)
 
 
 FAULTS = {

@@ -175,7 +175,7 @@ def test_every_command_takes_an_interval(ranks):
         "modes": (["--count", 2], ["modes.csv"]),
     }
     if ranks == 1:
-        commands |= {"mesh": ([], ["mesh.png"]), "export": ([], [])}
+        commands |= {"mesh": ([], ["mesh.vtu"]), "export": ([], [])}
     for command, (options, files) in commands.items():
         rimwave(command, "rod.toml", "-o", command, *options, *["-n", ranks] * (ranks > 1))
         assert {*files} <= {x.name for x in Path(command).iterdir()}

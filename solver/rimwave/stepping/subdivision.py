@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from rimwave.schemes.generalized_alpha import GeneralizedAlpha
 from rimwave.schemes.scheme import Scheme, is_built_in
 from rimwave.schemes.state import State
 from rimwave.stepping.poles import PoleError, Poles, jump_in_sources
@@ -41,6 +42,8 @@ class Subdivision:
 
     def __init__(self, scheme: Scheme, limit: float) -> None:
         self._scheme, self._system, self._limit = scheme, scheme.system, limit
+        # A damping that is taken at the ends of a step errs more than one at its middle.
+        self._most_change = _MOST_CHANGE / (8 if isinstance(scheme, GeneralizedAlpha) else 1)
         self._may_repeat = is_built_in(type(scheme))  # a user's may remember a trial
         self._poles, self._dampings = Poles(scheme.system), scheme.system.nonlinear_dampings
         self._rate = SourceRate(self._system) if is_explicit_in_velocity(scheme) else None
@@ -116,14 +119,14 @@ class Subdivision:
             return largest(system.comm, sizes.max(initial=0))
 
         # The momentum tells without a solve that v changes little, as it does in most steps.
-        if peak((system.mass @ mean - state.momentum) / mass) < _MOST_CHANGE / 8 * peak(mean):
+        if peak((system.mass @ mean - state.momentum) / mass) < self._most_change / 8 * peak(mean):
             return
         v = state.rough_v
         force = system.drag(state.t, state.u, mean) - system.drag(state.t, state.u, v)
         force[system.fixed] = 0
         change = 2 * np.minimum(tau * np.abs(force) / mass, np.abs(mean - v))
         rounding = 1e-12 * peak(state.u) / tau
-        if not peak(change) <= _MOST_CHANGE * max(peak(v), peak(mean)) + rounding < math.inf:
+        if not peak(change) <= self._most_change * max(peak(v), peak(mean)) + rounding < math.inf:
             raise self._too_strong(state, "Use a smaller time.step, or time.tolerance")
 
     def _too_strong(self, state: State, remedy: str) -> StrongDampingError:

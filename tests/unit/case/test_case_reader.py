@@ -86,7 +86,7 @@ def test_windows_paths(written):
         ("order = 2", "order = 2.5", "mesh.order: .*integer"),
         ("order = 2", "lengths = [1, 2]", "'lengths' does not apply to a disc"),
         ("order = 2", 'file = "a.msh"', "either 'shape' or 'file'"),
-        ("[0.5, 0.5]", "[0.5]", "probes.inner: .*at least 2"),
+        ("[0.5, 0.5]", "[]", "probes.inner: .*at least 1"),
         ("[parameters]", "step = 1\n[parameters]", r"belongs under \[time\]"),
         ("[parameters]", "format = 2\n[parameters]", "Upgrade rimwave"),
         ("[parameters]", "a = " + "[" * 5000 + "\n[parameters]", "nests too deeply"),

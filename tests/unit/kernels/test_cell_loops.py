@@ -48,7 +48,7 @@ def distorted_space(cell, order, lumped):
     x[:, 1] += 0.3 * np.maximum(x[:, 0] - 1, 0) + 0.1 * np.maximum(x[:, 0] - 2, 0) * np.sin(
         x.sum(1)
     )
-    return space_for(case.mesh.model_copy(update={"lumped": lumped}), domain)
+    return space_for(case.with_settings({"mesh.lumped": lumped}), domain)
 
 
 def worst_gap(elements, widths):

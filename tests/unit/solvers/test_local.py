@@ -35,7 +35,7 @@ def everything():
 def residuals():
     with Simulation(everything()) as simulation:
         system, tau, found = simulation.system, simulation.step_size, []
-        solver, K = LocalSolver(system), simulation.scheme.implicit_stiffness(tau)
+        solver, K = LocalSolver(system), simulation.scheme.implicit_stiffness(0, tau)
         assert any(not x.links for x in K.terms)  # it has small cells
         rhs = np.random.default_rng(MPI.COMM_WORLD.rank).normal(size=system.layout.size)
         for t in (0, 1e-3, 1):  # a new factor, a refined one, and one that is renewed
