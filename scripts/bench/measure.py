@@ -15,6 +15,9 @@ from unittest import mock
 
 from mpi4py import MPI
 
+import dolfinx
+import ufl
+
 import rimwave
 from peers import banded_scipy, direct_slepc, petsc_ts
 from rimwave import Case, Simulation
@@ -168,6 +171,42 @@ def steady_step(name: str, runs: list[Settings]) -> list[Settings]:
         {"dofs": x.dofs, "step": s / (x.steps - first)}
         for x, s in zip(simulations, seconds, strict=True)
     ]
+
+
+def example1_as_forms(settings: Settings, steps: int) -> Settings:
+    """With the forms of peers/plain_dolfinx.py, for some of the case's steps."""
+    case = _case("example1", settings)
+    mesh = build_domain(case, WORLD).mesh
+    space, t = dolfinx.fem.functionspace(mesh, ("Lagrange", 2)), dolfinx.fem.Constant(mesh, 0.0)
+    a, b, (x, y) = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
+    dx, ds = (measure(metadata={"quadrature_degree": 6}) for measure in (ufl.dx, ufl.ds))
+    u, v, n, pi = (
+        dolfinx.fem.Function(space),
+        dolfinx.fem.Function(space),
+        ufl.FacetNormal(mesh),
+        math.pi,
+    )
+    v.interpolate(lambda points: 2 * pi * points[0] * points[1])
+    s, s_t = ufl.sin(2 * pi * t) * x * y, 2 * pi * ufl.cos(2 * pi * t) * x * y
+
+    def mass(a: Any, b: Any) -> Any:
+        return a * b * dx + a * b * ds
+
+    def stiffness(a: Any, b: Any) -> Any:
+        along = (ufl.grad(f) - ufl.dot(ufl.grad(f), n) * n for f in (a, b))
+        return ufl.dot(ufl.grad(a), ufl.grad(b)) * dx + ufl.dot(*along) * ds
+
+    load = (abs(u) * u - (4 * pi**2 + abs(s)) * s + s_t / (1 + t)) * b * dx
+    load += (u**3 + (6 - 4 * pi**2) * s - s**3) * b * ds
+    forms = {"mass": mass(a, b), "stiffness": stiffness(a, b), "damping": a * b / (1 + t) * dx}
+    span = {"step": case.time.step, "end": steps * case.time.step}
+    with Simulation.from_forms(u, v, **forms, load=load, t=t, time=span) as simulation:
+        started = time.perf_counter()
+        simulation.run()
+        step = (time.perf_counter() - started) / steps
+    squares = mass(u - s, u - s) + stiffness(u - s, u - s), mass(v - s_t, v - s_t)
+    norms = (WORLD.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(x))) for x in squares)
+    return {"dofs": simulation.dofs, "step": step, "error": sum(map(math.sqrt, norms))}
 
 
 def string(unknowns: int, tau: float, steps: int) -> Settings:

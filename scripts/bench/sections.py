@@ -144,6 +144,18 @@ def standard_forms() -> Iterator[Row]:
     yield Row(what, seconds["ours"] / seconds["script"], "≤ 5", remark)
 
 
+def forms_and_memory() -> Iterator[Row]:
+    ours, plain = measure("example1_as_forms", EXAMPLE1, STEPS), plain_script()
+    what = "Example 1 as UFL forms: a step, times faster than plain DOLFINx"
+    yield Row(what, plain["step"] / ours["step"], "≥ 5", _timing(ours))
+    yield Row("… its error E", ours["error"], "≤ 4.6e-5")
+    law = {"coefficient": 0.05, "power": 1.3, "frequency": 1, "band": [0.3, 3]}
+    runs = [{"time.end": 0.25, "bulk.attenuation": x} for x in (None, law)]
+    lossless, lossy = measure("steady_step", "shoebox", runs, ranks=1)
+    what = "`leapfrog4`: a step with attenuation over a decade, over the lossless one"
+    yield Row(what, lossy["step"] / lossless["step"], "≤ 2", _timing(lossless))
+
+
 def modes() -> Iterator[Row]:
     damped = {"bulk.source": 0, "boundary.source": 0, "bulk.damping": 0.2, "boundary.damping": 0.5}
     seconds = measure("modes", "example1", PAPER_SIZE | damped | {"exact": None})
@@ -278,6 +290,7 @@ SECTIONS = [
     free_choice,
     linear_gauss,
     standard_forms,
+    forms_and_memory,
     modes,
     tolerance,
     scaling,

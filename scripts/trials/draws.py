@@ -61,6 +61,8 @@ class Draw:
             "time": {"end": END, "scheme": scheme} | self._steps(scheme),
             "probes": {"a": [2.6, 0.4, 0.1][: self._dimension]},
         }
+        if self._dimension > 1 and random.random() < 0.3:
+            self._add_sheet()
         if random.random() < 0.15:
             self.tables["time"] |= {"start": 0.5, "end": 0.5 + END}
         if any(x["type"] == "kinetic" for x in self.tables["boundary"]) and random.random() < 0.2:
@@ -70,7 +72,7 @@ class Draw:
             corners = ([0, 0], [2.7, top]) if self._symmetry else ([1, 0, 0], [3, top, 0.5])
             self.tables["pml"] = {"inside": [x[: self._dimension] for x in corners]}
         else:  # a layer refuses both
-            for bulk in self.tables["bulk"]:
+            for bulk in (x for x in self.tables["bulk"] if "attenuation" not in x):
                 bulk["stiffness"] = self._tilted_and_moving(bulk["stiffness"])
         if random.random() < 0.15:
             at = [2.3, 0.45, 0.2][: self._dimension]
@@ -88,7 +90,11 @@ class Draw:
 
     def _bulk(self) -> dict[str, Any]:
         near_one = {name: 2 ** self._random.uniform(-1, 1) for name in ("mass", "stiffness")}
-        return self._table(Bulk, BULK_DECADES, 0.3) | near_one
+        table = self._table(Bulk, BULK_DECADES, 0.3) | near_one
+        if "relaxation" not in table and self._random.random() < RARE["relaxation"]:
+            law = {"coefficient": self._random.uniform(0.01, 0.2), "frequency": 1, "band": [0.3, 2]}
+            table["attenuation"] = law | {"power": self._pick([0.5, 1, 1.5])}
+        return table
 
     def _tilted_and_moving(self, stiffness: float) -> Any:
         must_be_steady = any(x["type"] == "impedance" for x in self.tables["boundary"])
@@ -113,13 +119,23 @@ class Draw:
                     walls.append(self._table(kind, WALL_DECADES, 0.6) | {"on": side})
         return walls
 
+    def _add_sheet(self) -> None:
+        """Across the middle of the block."""
+        walls = self.tables["boundary"]
+        is_taken = any(x["type"] == "acoustic" and x["on"] not in SIDES[0] for x in walls)
+        kinds = [x for x in get_args(Boundary) if x.sheet]
+        kind = self._pick(
+            [x for x in kinds if not (is_taken and _type_of(x)["type"] == "acoustic")]
+        )
+        walls.append(self._table(kind, WALL_DECADES, 0.6) | {"on": "sheet"})
+
     def _table(self, kind: type[Table], decades: tuple[float, float], chance: float) -> Any:
         """Some of its keys, drawn again until they fit together."""
         while True:
             table = _type_of(kind)
             for name, field in kind.model_fields.items():
                 is_drawn = field.is_required() or self._random.random() < RARE.get(name, chance)
-                if is_drawn and name not in ("on", "type"):
+                if is_drawn and name not in ("on", "type", "attenuation"):
                     value = self._value(name, field.rebuild_annotation(), decades)
                     table |= {} if value is None else {name: value}
             if _accepts(kind, table):
@@ -199,6 +215,9 @@ def _block(axes: list[np.ndarray], is_simplex: bool) -> str:
         for end, name in zip((0, -1), pair, strict=True):
             names.append(f'{dimension - 1} {10 + len(names)} "{name}"')
             elements += [(k, 9 + len(names), x) for k, _, x in cells(numbers.take(end, axis))]
+    names.append(f'{dimension - 1} 9 "sheet"')
+    across = numbers.take(np.searchsorted(axes[0], 1.49), 0)
+    elements += [(k, 9, x) for k, _, x in cells(across)]
     lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$PhysicalNames", len(names), *names]
     lines += ["$EndPhysicalNames", "$Nodes", len(nodes)]
     lines += [" ".join(map(str, [k, *map(float, x)])) for k, x in enumerate(nodes, 1)]

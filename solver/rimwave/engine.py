@@ -2,12 +2,14 @@
 
 from contextlib import closing
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from rimwave.case.model import Case
 from rimwave.checks import warn_of_doubts
-from rimwave.mesh.build import build_domain, periodic_pairs
+from rimwave.mesh.borrowed import Borrowed
+from rimwave.mesh.build import build_domain, demands_on_mesh
 from rimwave.output.drawing import cells_across
 from rimwave.output.probes import Probes
 from rimwave.output.schedule import Schedule
@@ -22,16 +24,23 @@ from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import Comm
 from rimwave.system.problem import Problem
+from rimwave.system.transfer import function_on
 
 
 class Engine:
     def __init__(
-        self, case: Case, scheme: type[Scheme] | None, comm: Comm, lender: "Engine | None"
+        self,
+        case: Case,
+        scheme: type[Scheme] | None,
+        comm: Comm,
+        lender: "Engine | None",
+        borrowed: Borrowed | None = None,
     ) -> None:
-        if lender and lender.has_mesh_for(case, comm):
-            domain = lender.problem.space.domain
+        self.borrowed = borrowed
+        if lender and not borrowed and lender.has_mesh_for(case, comm):
+            domain, self.borrowed = lender.problem.space.domain, lender.borrowed
         else:
-            domain = build_domain(case, comm)
+            domain = build_domain(case, comm, borrowed)
         self.problem: Problem = Problem(case, domain)
         if case.output.fields_on and domain.dimension == 1:
             raise InputError("output.fields_on would leave a point of an interval. Use [probes].")
@@ -56,9 +65,13 @@ class Engine:
         self.stepper = stepper
 
     def has_mesh_for(self, case: Case, comm: Comm) -> bool:
-        own = self.problem.case.to_dict()["mesh"]
-        alike = periodic_pairs(case) == periodic_pairs(self.problem.case)
-        return alike and comm == self.problem.space.comm and case.to_dict()["mesh"] == own
+        alike = demands_on_mesh(case) == demands_on_mesh(self.problem.case)
+        return alike and comm == self.problem.space.comm
+
+    def function(self, name: str, nodal: Floats) -> Any:
+        if self.borrowed:
+            return function_on(self.borrowed, self.problem.space, name, nodal)
+        return self.problem.function(name, nodal)
 
     def step(self) -> None:
         t = self.stepper.state.t

@@ -1,34 +1,33 @@
-"""The one time loop."""
+"""A case that can be stepped, and its fields."""
 
-from collections.abc import Callable, Iterable
-from types import TracebackType
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
+import dolfinx
 import numpy as np
 
 from rimwave.case.model import Case
 from rimwave.engine import Engine
 from rimwave.fem.sampling import sample
+from rimwave.forms.problem import Forms
+from rimwave.forms.simulation import FormSimulation
+from rimwave.mesh.borrowed import Borrowed
 from rimwave.physics.terms import NAMED_FIELDS, Field
 from rimwave.schemes.scheme import Scheme
-from rimwave.schemes.state import State
+from rimwave.stepping.time_loop import TimeLoop
 from rimwave.support.arrays import Floats
-from rimwave.support.errors import InputError, RimwaveError
-from rimwave.support.network import doubt_about_network
+from rimwave.support.errors import InputError
 from rimwave.support.parallel import (
     WORLD,
     Comm,
-    end_all_ranks_on_uncaught_exception,
-    refuse_foreign_launcher,
     together,
     total,
-    warn,
 )
 
 type Observer = Callable[[Simulation], object]
 
 
-class Simulation:
+class Simulation(TimeLoop):
     """A case, assembled and ready to step. It writes no files; `rimwave.run` does.
 
     Under MPI every rank makes the same calls and reads the same attributes, in the same order.
@@ -42,18 +41,51 @@ class Simulation:
         scheme: type[Scheme] | None = None,
         comm: Comm = WORLD,
         like: "Simulation | None" = None,
+        mesh: Any = None,
+        cell_tags: Any = None,
+        facet_tags: Any = None,
     ) -> None:
-        """`scheme` replaces the case's own. `like` lends its mesh, if the two have the same."""
-        refuse_foreign_launcher()
-        if comm.size == WORLD.size > 1:
-            end_all_ranks_on_uncaught_exception()
-            if doubt := doubt_about_network():
-                warn(comm, doubt)
+        """`scheme` replaces the case's own. `like` lends its mesh, if the two have the same.
+
+        `mesh` is one of DOLFINx, whose tags' numbers are the groups.
+        """
+        if mesh is None and not (cell_tags is None and facet_tags is None):
+            raise InputError("cell_tags and facet_tags go with a mesh. Give that too.")
+        if not (mesh is None or isinstance(mesh, dolfinx.mesh.Mesh)):
+            raise InputError("mesh must be a DOLFINx Mesh. Name a file in the case's mesh.file.")
+        borrowed = None if mesh is None else Borrowed(mesh, cell_tags, facet_tags)
+        super().__init__(comm if mesh is None else mesh.comm)
         self.case = case
-        self.comm = comm
-        self._engine: Engine = Engine(case, scheme, comm, engine_of(like) if like else None)
+        self._engine: Engine = Engine(
+            case, scheme, self.comm, engine_of(like) if like else None, borrowed
+        )
         self._problem, self._stepper = self._engine.problem, self._engine.stepper
         self.system, self.scheme = self._problem.system, self._stepper.scheme
+
+    @staticmethod
+    def from_forms(
+        u: Any,
+        v: Any,
+        *,
+        mass: Any,
+        stiffness: Any,
+        damping: Any = None,
+        load: Any = None,
+        t: Any = None,
+        bcs: Iterable[Any] = (),
+        time: Mapping[str, Any],
+        solver: Mapping[str, Any] | None = None,
+        scheme: type[Scheme] | None = None,
+    ) -> FormSimulation:
+        """M u″ + B(t) u′ + K(t) u = F(t, u, v) in UFL. u and v hold the state, now and later."""
+        optional = {"damping": damping, "load": load}
+        given = {"mass": mass, "stiffness": stiffness}
+        given |= {name: form for name, form in optional.items() if form is not None}
+        case = Case.from_dict({"time": time, "solver": solver or {}})
+        return FormSimulation(Forms(u, v, t, given, list(bcs or ())), case, scheme)
+
+    def _advance(self) -> None:
+        self._engine.step()
 
     def set_initial(self, **fields: Any) -> None:
         """Replace the first u, v, w or w_t by values at `points`, or by a function of x, y, z."""
@@ -83,50 +115,6 @@ class Simulation:
             values = np.where(samples.found, found, values)
         return values
 
-    def step(self) -> None:
-        """Take one step. After a failure the state is the last good one."""
-        if self.finished:
-            raise InputError(f"the simulation has reached time.end = {self.t:g}. Set a later end.")
-        self._engine.step()
-
-    def run(self, observers: Iterable[Observer] = ()) -> Self:
-        """Step to the end, calling each observer with the simulation after every step."""
-        observers = list(observers)
-        while not self.finished:
-            self.step()
-            for observer in observers:
-                observer(self)
-        return self
-
-    @property
-    def state(self) -> State:
-        return self._stepper.state
-
-    @property
-    def t(self) -> float:
-        return self.state.t
-
-    @property
-    def steps(self) -> int:
-        return self._stepper.steps
-
-    @property
-    def finished(self) -> bool:
-        return self._stepper.finished
-
-    @property
-    def step_size(self) -> float:
-        """The case's step, or the one that rimwave has chosen."""
-        return self._stepper.step_size
-
-    @property
-    def dofs(self) -> int:
-        return self.system.layout.global_size
-
-    @property
-    def energy(self) -> float:
-        return self.state.energy
-
     @property
     def error(self) -> float | None:
         """The paper's E, if the case has an exact solution."""
@@ -152,7 +140,7 @@ class Simulation:
 
     def function(self, name: str = "u") -> Any:
         """The same as a DOLFINx function."""
-        return self._problem.function(name, self._nodal(name))
+        return self._engine.function(name, self._nodal(name))
 
     def _nodal(self, name: str) -> Floats:
         field, order = self._place_of(name)
@@ -165,20 +153,6 @@ class Simulation:
         if name not in known:
             raise InputError(f"there is no field {name!r}. Choose from: {', '.join(known)}.")
         return known[name]
-
-    def close(self) -> None:
-        """Free the PETSc solvers, on all ranks together. The results stay readable."""
-        self._stepper.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
-    ) -> None:
-        # Any other exception may be on this rank alone, and closing would wait for the others.
-        if error is None or isinstance(error, RimwaveError):
-            self.close()
 
 
 def _at_nodes(name: str, given: Any, points: Floats) -> Floats:

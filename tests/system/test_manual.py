@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from case_reference import current_files
-from support import ROOT, rimwave, summary_in
+from support import ROOT, on_ranks, rimwave, summary_in
 
 DOCS = ROOT / "docs"
 
@@ -37,6 +37,20 @@ def test_python_page():
         exec(code, names)
     assert names["study"].order == pytest.approx(2, abs=0.1)
     assert names["u"].shape == names["x"].shape
+
+
+def fenicsx_page():
+    names = {}
+    for _, _, code in blocks(DOCS / "fenicsx.md"):
+        exec(code, names)
+    return names["error"], names["lost"]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_fenicsx_page(ranks):
+    error, lost = on_ranks(ranks, fenicsx_page)
+    assert error < 1e-4
+    assert 0.05 < lost < 0.95
 
 
 def test_the_keys_and_the_schema_follow_the_model():

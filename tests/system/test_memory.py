@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rimwave import Simulation, converge, modes
+from rimwave import Simulation, converge, modes, run
 from rimwave.case.tables import SCHEMES
 from support import case_of, on_ranks, solved
 
@@ -89,3 +89,34 @@ def test_it_starts_relaxed_from_arrays_and_from_a_manufactured_solution():
         assert simulation.run().probes["a"]["u"] == pytest.approx(amplitude(), abs=1e-4)
     exact = {"u": "cos(2*t)*(x^3 + y)", "manufacture": True}
     assert solved(tube("gauss", initial={}, exact=exact)).error < 1e-7
+
+
+@pytest.mark.parametrize("power", [0.1, 1, 1.5, 1.9])
+def test_attenuation_gives_each_mode_the_loss_of_its_law(power):
+    law = {"coefficient": 0.01, "power": power, "frequency": 2, "band": [0.9, 9]}
+    mesh = {"shape": "interval", "size": 0.1, "order": 4}
+    bulk = {"stiffness": 4, "attenuation": law}
+    rows = modes(case_of(mesh=mesh, bulk=bulk, boundary={"type": "dirichlet"}), 4).rows
+    expected = [2 * 0.01 * (x["frequency"] / 2) ** power for x in rows]
+    assert [x["decay"] for x in rows] == pytest.approx(expected, rel=0.03)
+    assert rows[1]["frequency"] == pytest.approx(2, rel=1e-4)
+
+
+def test_attenuation_follows_a_speed_that_varies():
+    # The impedance is even, so nothing is reflected.
+    law = {"coefficient": 0.1, "power": 1, "frequency": 2, "band": [0.5, 5]}
+    case = case_of(
+        mesh={"shape": "interval", "lengths": [8], "size": 0.1, "order": 4, "lumped": True},
+        bulk={"mass": "1/(1 + x/4)", "stiffness": "1 + x/4", "attenuation": law},
+        boundary={"type": "dirichlet", "on": "left", "value": "sin(4*pi*t)*exp(-4*(t - 1.5)^2)"},
+        time={"end": 6, "scheme": "leapfrog4"},
+        probes={"a": [0.5], "b": [3.5]},
+        output={"history_every": 0.02},
+    )
+    history = (result := run(case, "out")).history
+    a, b = (
+        np.trapezoid(history[x] * np.exp(-4j * np.pi * history["t"]), history["t"])
+        for x in ("a.u", "b.u")
+    )
+    assert np.log(abs(a / b)) == pytest.approx(0.3, rel=0.03)
+    assert result.summary["attenuation"][0]["fit_error"] < 0.03

@@ -104,7 +104,7 @@ def springs_left_out_of_leapfrog4(patch):
 
 def back_substitution_skipped(patch):
     eliminated = local._eliminated
-    patch.setattr(local, "_eliminated", lambda operator: eliminated(operator)._replace(back=[]))
+    patch.setattr(local, "_eliminated", lambda *x: eliminated(*x)._replace(back=[]))
 
 
 def small_cells_taken_explicitly(patch):

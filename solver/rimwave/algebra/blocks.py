@@ -43,7 +43,7 @@ class Block(ABC):
     @cached_property
     def main_diagonal(self) -> Floats:
         """Zero for a block that couples one field to another."""
-        return self.matrix.diagonal() * np.all(self.rows == self.columns)
+        return self.matrix.diagonal() * (self.rows == self.columns)
 
     def some_columns(self, wanted: Mask) -> Any:
         """The matrix with the others left empty."""
@@ -107,7 +107,7 @@ class NodalBlock(Block):
 
     @cached_property
     def main_diagonal(self) -> Floats:
-        return self.entries if np.all(self.rows == self.columns) else 0 * self.entries
+        return self.entries if self.symmetric else self.entries * (self.rows == self.columns)
 
     def product(self, values: Floats) -> Floats:
         return self.entries * values

@@ -30,12 +30,14 @@ class Halo:
             self._forest.setUp()
 
     @classmethod
-    def of(cls, index_map: Any, comm: Comm) -> Self:
-        """That of a DOLFINx numbering."""
+    def of(cls, index_map: Any, comm: Comm, block_size: int = 1) -> Self:
+        """That of a DOLFINx numbering, with so many entries for each of its numbers."""
         owned, owners = index_map.size_local, np.array(index_map.owners, dtype=int)
         firsts = np.array(comm.allgather(index_map.local_range[0]))
+        places = (index_map.ghosts - firsts[owners])[:, None] * block_size + np.arange(block_size)
+        owned, owners = owned * block_size, np.repeat(owners, block_size)
         ghosts = owned + np.arange(len(owners))
-        return cls(comm, owned + len(owners), ghosts, owners, index_map.ghosts - firsts[owners])
+        return cls(comm, owned + len(owners), ghosts, owners, places.ravel())
 
     def update(self, local: NDArray[Any]) -> None:
         """Copy the owners' values to the ghosts."""

@@ -61,6 +61,7 @@ class Layout:
             places_of_u = own_start + np.argsort(np.argsort(is_ghost, kind="stable"))
         self.u = self.fields["u"] = Field("u", slice(None), places_of_u)
 
+        self.views: list[str] = []
         self.u_start = own_start
         self.local_size = own_start + node_count
         self.owned = slice(first_own, own_start + own_nodes)
@@ -77,6 +78,24 @@ class Layout:
         self._spares: list[Floats] = []
         self._roomy: WeakValueDictionary[int, Floats] = WeakValueDictionary()
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
+
+    def add_view(self, name: str, nodes: Indices, twins: Indices) -> None:
+        """A field that at the `nodes` is the u of their `twins`, on the other side of a sheet."""
+        self.fields[name] = Field(name, nodes, self.u(twins))
+        self.views.append(name)
+
+    @property
+    def unknown_fields(self) -> list[Field]:
+        """Without the views."""
+        return [x for x in self.fields.values() if x.name not in self.views]
+
+    @property
+    def on_sheets(self) -> Mask:
+        """The entries at the nodes, of either side, that the views couple."""
+        marked = np.zeros(self.local_size, dtype=bool)
+        for view in (self.fields[name] for name in self.views):
+            marked[view.places] = marked[self.u(view.nodes)] = True
+        return self.halo.anywhere(marked)[self.owned][self.hosts]
 
     def _halo_from(self, node_halo: Halo, node_count: int) -> Halo:
         routes = []

@@ -15,6 +15,7 @@ from rimwave.algebra.operator import Operator
 from rimwave.kernels.pointwise import fused, into
 from rimwave.kernels.rows import PlacedRows
 from rimwave.support.arrays import Floats
+from rimwave.support.parallel import Route
 
 _DENSE = 0.3  # of a diagonal; a sparse row reads 24 bytes for an entry, and a dense one 8
 
@@ -76,16 +77,17 @@ class OwnEntries:
 def own_entries(layout: Layout, block: Block) -> OwnEntries:
     """It is collective the first time."""
     if block.own_entries is None:
-        operator, size = Operator(layout, {block: 1.0}), layout.size
-        found: list[Any] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for test, trial in sorted(link for link in block.links if link[0] != link[1]):
-            rows, columns = layout.belonging_to([test]), layout.belonging_to([trial])
-            entries = (operator @ (1.0 * columns)) * rows  # each row has one, at its own node
-            hosts, at_node, filled = layout.hosts, np.zeros(size, int), np.flatnonzero(entries)
-            at_node[hosts[columns]] = np.flatnonzero(columns)
-            found.append((entries[filled], filled, at_node[hosts[filled]]))
-        entries, *where = map(np.concatenate, zip(*found, strict=True))
-        couplings = sparse.coo_array((entries, where), shape=(size, size))
+        operator, shape = Operator(layout, {block: 1.0}), (layout.size,) * 2
+        couplings = sparse.coo_array(shape)
+        if any(test != trial for test, trial in block.links):
+            entries, numbers = operator.local_matrix().tocoo(), layout.global_numbers()
+            firsts = np.cumsum([0, *layout.comm.allgather(layout.size)])
+            rows, columns = numbers[entries.row], numbers[entries.col]
+            apart = rows != columns
+            route = Route(layout.comm, firsts.searchsorted(rows[apart], side="right") - 1)
+            where = [route.there(x[apart]) - firsts[layout.comm.rank] for x in (rows, columns)]
+            couplings = sparse.coo_array((route.there(entries.data[apart]), where), shape=shape)
+            couplings.sum_duplicates()
         block.own_entries = OwnEntries(operator.diagonal(), couplings)
     return block.own_entries
 
@@ -138,5 +140,7 @@ def nodal_product(layout: Layout, left: Block, weights: Floats, right: Block) ->
         entries = (first.matrix @ between @ last.matrix).tocoo()
         where = entries.row + start, entries.col + start
         block = _coupling(sparse.csr_array((entries.data, where), (layout.local_size,) * 2))
-    block.links = frozenset((a, d) for a, b in left.links for c, d in right.links if b == c)
+    block.links = frozenset(
+        (a, d) for a, b in left.links for c, d in right.links if b == c or layout.views
+    )
     return block

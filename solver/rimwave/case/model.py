@@ -44,7 +44,7 @@ class Case(Table):
     format: int = key(CASE_FORMAT, "The version of the case format.", ge=1)
     parameters: dict[str, float | str] = key({}, "Names for numbers or formulas.")
     data: dict[str, tables.Data] | None = key(None, "Files that formulas can call.")
-    mesh: tables.Mesh
+    mesh: tables.Mesh = key({}, "The domain and its cells.")
     bulk: list[Bulk] = key([{}], "The materials.", min_length=1)
     boundary: list[Annotated[Boundary, Field(discriminator="type")]] = key(
         [], "The boundary conditions."

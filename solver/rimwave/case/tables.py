@@ -84,7 +84,7 @@ class Mesh(Table):
 
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
-        if (self.shape is None) == (self.file is None):
+        if self.shape and self.file:
             raise ValueError("give either 'shape' or 'file'")
         if (self.order or 0) > 4 and not self.lumped:
             raise ValueError("'order' must be less than or equal to 4, unless lumped = true")

@@ -6,7 +6,7 @@ import numpy as np
 
 from rimwave.case.model import Case
 from rimwave.checks.dispersion import Cells, cells_of
-from rimwave.fem.symmetry import Symmetry
+from rimwave.fem.symmetry import POWERS
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import Comm, warn
 from rimwave.system.problem import Problem
@@ -27,8 +27,7 @@ def warn_of_probes_on_sources(problem: Problem) -> None:
 
 def spreading(case: Case, at: Floats) -> int:
     """In how many dimensions the wave of a point source spreads at first."""
-    symmetry = Symmetry.of(case)
-    return len(at) + (symmetry.power if symmetry and not at[0] else 0)
+    return len(at) + (0 if at[0] else POWERS[case.mesh.symmetry])
 
 
 def probes_near_sources(

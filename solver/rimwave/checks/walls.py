@@ -149,7 +149,8 @@ class Release:
 
 def _is_own(term: Bilinear, entry: str) -> bool:
     is_plain = term.in_equation and not term.of_layer and term.form != "advection"
-    return term.place.entry == entry and is_plain
+    is_near = not (term.test.is_far_side or term.trial.is_far_side)  # a sheet counts as a wall
+    return term.place.entry == entry and is_plain and is_near
 
 
 def _mean(problem: Problem, place: Place, formula: Expression, whole: Place) -> float:

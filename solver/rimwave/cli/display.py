@@ -90,6 +90,9 @@ def show_summary(summary: dict[str, Any]) -> None:
     for wall in (x for x in summary["walls"] if "fit_error" in x):
         count, error = len(wall["branches"]), wall["fit_error"]
         say(f"  wall {wall['on'] or '(the rest)'}: {count} branches, fitted within {error:.2g}")
+    for fit in summary.get("attenuation", []):
+        count, error = len(fit["relaxation"]), fit["fit_error"]
+        say(f"  attenuation in {fit['on'] or 'the bulk'}: {count} relaxations, within {error:.1%}")
     for name, values in summary["probes"].items():
         say(f"  {name}: " + ", ".join(f"{field} = {value:.6g}" for field, value in values.items()))
 

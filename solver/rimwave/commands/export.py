@@ -50,8 +50,8 @@ def _unknowns(problem: Problem) -> str:
     layout, coordinates = problem.layout, problem.space.whole.coordinates
     names: Any = np.empty(layout.local_size, object)
     points = np.empty((layout.local_size, coordinates.shape[1]))
-    for name, field in layout.fields.items():
-        names[field.places], points[field.places] = name, coordinates[field.nodes]
+    for field in layout.unknown_fields:
+        names[field.places], points[field.places] = field.name, coordinates[field.nodes]
     is_fixed = np.isin(np.arange(layout.size), problem.system.fixed).astype(int)
     columns = [names[layout.owned], *points[layout.owned].T, is_fixed, *initial_state(problem)]
     return "".join(map(csv_line, zip(*(x.tolist() for x in columns), strict=True)))

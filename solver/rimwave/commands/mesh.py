@@ -13,6 +13,7 @@ from rimwave.fem.space import Space, space_for
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import PlainMesh, bounding_box
 from rimwave.mesh.quality import Quality, measure, quality
+from rimwave.mesh.sheets import cut_along_sheets
 from rimwave.output.drawing import Drawing
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.ordering import NodeOrdering
@@ -87,7 +88,7 @@ def highest_frequencies(space: Space, case: Case) -> dict[str, tuple[float, floa
 
 def export_mesh(space: Space, case: Case, output: Path | None, overwrite: bool) -> Path:
     """Check the case's walls against the mesh, and write it for rimwave and for ParaView."""
-    place_boundaries(case, space)
+    place_boundaries(case, space_for(case, cut_along_sheets(case, space.domain)))
     drawing = Drawing(NodeOrdering(space, spread=False), space.order)
     mesh = replace(drawing.mesh, groups=drawing.groups() if space.domain.dimension > 1 else [])
     with claimed(

@@ -169,6 +169,7 @@ def _summary(
         "imbalance": engine_of(simulation).stepper.audit.imbalance,
         "probes": simulation.probes,
         "walls": engine_of(simulation).problem.places.wall_reports,
+        "attenuation": engine_of(simulation).problem.places.attenuation_reports,
         "scheme": scheme.__name__ if scheme else simulation.case.time.scheme,
         "order": simulation.scheme.order_at(simulation.step_size),
         "solver": {

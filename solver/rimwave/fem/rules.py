@@ -33,11 +33,14 @@ class Rule:
         cell, coordinates = self.region.cell, self.region.cell_coordinates(cells)
         # A coefficient that jumps at a cell's side must be read on the inside.
         inside = self.reference + 1e-7 * self.is_at_nodes * (cell.nodes.mean(0) - self.reference)
-        points = as_variables(cell.positions(coordinates, inside))
+        positions = cell.positions(coordinates, inside)
+        points = as_variables(positions)
         if cell.dimension < coordinates.shape[-1]:
             normal = normals(cell.tangents(coordinates, self.reference))
             normal /= np.linalg.norm(normal, axis=-1, keepdims=True)
             points |= {f"n{axis}": values for axis, values in as_variables(normal).items()}
+            if (behind := self.region.behind) is not None:  # see physics/sheet.py
+                points["inward"] = 0.2 * ((behind[cells, None] - positions) * normal).sum(axis=-1)
         return points
 
     def batches(self, cells: Indices | None = None) -> Iterator[Indices]:

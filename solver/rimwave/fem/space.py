@@ -1,6 +1,6 @@
 """The finite element space on a domain, and on its materials and boundaries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -42,6 +42,8 @@ class Region:
     function_space: Any
     nodes: Selection  # for each of its unknowns, that of the whole domain
     symmetry: Symmetry | None
+    inward: Floats | None  # for each node on a cut, the way to the centre of a cell on its side
+    behind: Floats | None  # for each facet of a cut mesh, the centre of its cell
 
     @property
     def mesh(self) -> Any:
@@ -101,7 +103,12 @@ class Region:
 
     @property
     def points(self) -> Points:
-        return as_variables(self.coordinates)
+        return as_variables(self.one_sided_coordinates)
+
+    @property
+    def one_sided_coordinates(self) -> Floats:
+        """For formulas: one that jumps on a sheet gives each side its own limit there."""
+        return self.coordinates if self.inward is None else self.coordinates + 1e-7 * self.inward
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,10 +157,31 @@ class Space:
         self.order = family.order
         function_space = dolfinx.fem.functionspace(domain.mesh, family.on(domain.cell))
         self.whole = Region(
-            self.comm, domain.cell, self.order, function_space, slice(None), symmetry
+            self.comm, domain.cell, self.order, function_space, slice(None), symmetry, None, None
         )
+        if domain.cuts:
+            self.whole = replace(self.whole, inward=self._inward())
         self.owned: int = function_space.dofmap.index_map.size_local
         self.halo = Halo.of(function_space.dofmap.index_map, self.comm)
+
+    def _inward(self) -> Floats:
+        inward = np.zeros_like(self.whole.coordinates)
+        for cut in self.domain.cuts:
+            cells = cut.cells.ravel()
+            nodes = self.nodes_on(cells, cut.facets.ravel())
+            inward[nodes] = self.domain.centres(cells)[:, None] - self.whole.coordinates[nodes]
+        return inward
+
+    def nodes_on(self, cells: Indices, facets: Indices) -> Indices:
+        """As [facet, node], for a facet of each of some cells."""
+        element, dimension = self.whole.element, self.domain.dimension
+        sides = (self.domain.cell_facets[cells] == facets[:, None]).argmax(axis=1)
+        places = np.array(element.entity_closure_dofs[dimension - 1])
+        return self.whole.cell_unknowns[cells[:, None], places[sides]]
+
+    def _sidedness(self, nodes: Indices, cells: Indices) -> tuple[Floats | None, Floats | None]:
+        inward = self.whole.inward
+        return (None, None) if inward is None else (inward[nodes], self.domain.centres(cells))
 
     def region(self, dimension: int, entities: Indices) -> Region:
         domain, cell = self.domain, self.domain.cell
@@ -167,6 +195,7 @@ class Space:
                 None,
                 nodes,
                 self.symmetry,
+                *self._sidedness(nodes, domain.cells_at(entities)),
                 domain.nodes[vertices[:, 0]],
             )
         if dimension < domain.dimension:
@@ -186,7 +215,15 @@ class Space:
         cell_unknowns = function_space.dofmap.list
         nodes = np.empty(cell_unknowns.max(initial=-1) + 1, dtype=int)
         nodes[cell_unknowns] = self._nodes_at(cells, vertices, points)
-        return Region(self.comm, cell, self.order, function_space, nodes, self.symmetry)
+        return Region(
+            self.comm,
+            cell,
+            self.order,
+            function_space,
+            nodes,
+            self.symmetry,
+            *self._sidedness(nodes, cells),
+        )
 
     def _nodes_at(self, cells: Indices, vertices: Indices, weights: Floats) -> Indices:
         """In each of some cells, the nodes that are these means of some of its vertices."""
@@ -211,4 +248,4 @@ class Space:
 
 def space_for(case: Case, domain: Domain) -> Space:
     family = Family(domain.cell.name, domain.order, case.mesh.lumped)
-    return Space(domain, family, Symmetry.of(case))
+    return Space(domain, family, Symmetry.of(case, domain))

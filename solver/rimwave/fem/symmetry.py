@@ -14,8 +14,10 @@ from typing import Self
 import numpy as np
 
 from rimwave.case.model import Case
+from rimwave.mesh.domain import Domain
 from rimwave.support.arrays import Floats, Mask
 
+POWERS = {None: 0, "axial": 1, "spherical": 2}
 _TINY = 1e-4
 ON_AXIS = 1e-6  # of a cell's width
 
@@ -26,12 +28,15 @@ class Symmetry:
     is_explicit: Callable[[Floats], Mask]  # whether the steps are, at some points of the axis
 
     @classmethod
-    def of(cls, case: Case) -> Self | None:
+    def of(cls, case: Case, domain: Domain) -> Self | None:
+        # No cell at a sheet that couples its sides can be taken implicitly.
+        always = case.time.scheme == "rk4" or any(x.kind.sheet == "coupled" for x in domain.cuts)
+
         def is_explicit(points: Floats) -> Mask:
             in_layer = case.pml.holds(points, -1e-9 * np.abs(points).max()) if case.pml else False
-            return np.broadcast_to(in_layer | (case.time.scheme == "rk4"), points.shape[:-1])
+            return np.broadcast_to(in_layer | always, points.shape[:-1])
 
-        power = {None: 0, "axial": 1, "spherical": 2}[case.mesh.symmetry]
+        power = POWERS[case.mesh.symmetry]
         return cls(power, is_explicit) if power else None
 
     def weights(self, points: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """Moves cells between ranks until each rank has the same work, and not just as many cells."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -11,7 +10,7 @@ from rimwave.case.model import Case
 from rimwave.mesh.domain import Domain, placed
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import determinants
-from rimwave.support.arrays import Floats, Indices
+from rimwave.support.arrays import Floats, Indices, Mask
 from rimwave.support.parallel import Comm, fetched, total
 
 _UNEVEN = 1.05  # the largest share over the mean
@@ -31,21 +30,38 @@ def cell_costs(case: Case, comm: Comm, corners: Floats, heights: Floats) -> Floa
     return costs
 
 
-def balanced(domain: Domain, costs_of: Callable[[Comm, Floats, Floats], Floats]) -> Domain:
+def balanced(domain: Domain, case: Case) -> Domain:
     """Scotch's partition stays if it is even. DOLFINx cannot give it weights."""
-    comm, cell = domain.comm, domain.cell.straight
+    comm = domain.comm
     if comm.size == 1 or comm.allreduce(len(domain.cell_ids)) < _FEWEST_CELLS * comm.size:
         return domain
-    corners = domain.nodes[domain.cell_nodes[:, : cell.vertex_count]]
-    tangents = cell.tangents(corners, cell.nodes.mean(axis=0, keepdims=True))[:, 0]
-    longest = np.linalg.norm(tangents, axis=-1).max(axis=1)
-    costs = costs_of(
-        comm, corners, np.abs(determinants(tangents)) / longest ** (cell.dimension - 1)
-    )
+    centres, costs = _centres_and_costs(domain, case)
     shares = comm.allgather(costs.sum())
     if max(shares) <= _UNEVEN * np.mean(shares):
         return domain
-    return _moved(domain, _bisected(comm, corners.mean(axis=1), costs))
+    return moved(domain, _bisected(comm, centres, costs))
+
+
+def gathered_on_one_rank(domain: Domain, case: Case, chosen: Mask) -> Domain:
+    """Some cells, with the others balanced round them."""
+    if domain.comm.size == 1:
+        return domain
+    centres, costs = _centres_and_costs(domain, case)
+    centres[chosen] = total(domain.comm, centres[chosen].sum(axis=0)) / domain.comm.allreduce(
+        int(chosen.sum())
+    )
+    ranks = _bisected(domain.comm, centres, costs)
+    ranks[chosen] = max(domain.comm.allgather(ranks[chosen].max(initial=0)))
+    return moved(domain, ranks)
+
+
+def _centres_and_costs(domain: Domain, case: Case) -> tuple[Floats, Floats]:
+    cell = domain.cell.straight
+    corners = domain.nodes[domain.cell_nodes[:, : cell.vertex_count]]
+    tangents = cell.tangents(corners, cell.nodes.mean(axis=0, keepdims=True))[:, 0]
+    longest = np.linalg.norm(tangents, axis=-1).max(axis=1)
+    heights = np.abs(determinants(tangents)) / longest ** (cell.dimension - 1)
+    return corners.mean(axis=1), cell_costs(case, domain.comm, corners, heights)
 
 
 def _bisected(comm: Comm, centres: Floats, costs: Floats) -> Indices:
@@ -80,19 +96,18 @@ def _bisected(comm: Comm, centres: Floats, costs: Floats) -> Indices:
     return parts
 
 
-def _moved(domain: Domain, ranks: Indices) -> Domain:
-    comm, numbering = domain.comm, domain.mesh.geometry.index_map()
-    cells = numbering.local_to_global(domain.cell_nodes.ravel()).reshape(domain.cell_nodes.shape)
-    nodes = np.ascontiguousarray(domain.nodes[: numbering.size_local])
-    mesh = placed(comm, PlainMesh(domain.cell, nodes, cells, []), ranks)
+def moved(domain: Domain, ranks: Indices, plain: PlainMesh | None = None) -> Domain:
+    """Each cell to the rank that is given for it. `plain` has the same cells on other nodes."""
+    comm = domain.comm
+    mesh = placed(comm, plain or domain.plain(), ranks)
     origins = np.array(mesh.topology.original_cell_index, dtype=np.int64)
-    moved = replace(domain, mesh=mesh, cell_ids=fetched(comm, domain.cell_ids, origins), groups=[])
+    result = replace(domain, mesh=mesh, cell_ids=fetched(comm, domain.cell_ids, origins), groups=[])
     for group in domain.groups:
         if group.dimension == domain.dimension:
             marked = np.isin(np.arange(len(ranks)), group.members)
             members = np.flatnonzero(fetched(comm, marked, origins))
         else:
             marked = np.isin(domain.cell_facets, group.members)
-            members = np.unique(moved.cell_facets[fetched(comm, marked, origins)])
-        moved.groups.append(replace(group, members=members.astype(np.int32)))
-    return moved
+            members = np.unique(result.cell_facets[fetched(comm, marked, origins)])
+        result.groups.append(replace(group, members=members.astype(np.int32)))
+    return result

@@ -14,7 +14,8 @@ import numpy as np
 from rimwave.case import mesh_files
 from rimwave.case.model import Case, path_to
 from rimwave.case.tables import Mesh
-from rimwave.mesh.balance import balanced, cell_costs
+from rimwave.mesh.balance import balanced
+from rimwave.mesh.borrowed import Borrowed
 from rimwave.mesh.budget import Budget
 from rimwave.mesh.domain import Domain, distribute
 from rimwave.mesh.plain import PlainMesh, bounding_box, flattened
@@ -44,7 +45,7 @@ def gmsh_alone(is_so: bool) -> Iterator[None]:
         _is_gmsh_alone.reset(token)
 
 
-def build_domain(case: Case, comm: Comm) -> Domain:
+def build_domain(case: Case, comm: Comm, borrowed: Borrowed | None = None) -> Domain:
     if (scalar := np.dtype(dolfinx.default_scalar_type)) != np.float64:
         raise InputError(
             f"this DOLFINx is built for {scalar}, and rimwave needs real double precision. Install "
@@ -53,7 +54,11 @@ def build_domain(case: Case, comm: Comm) -> Domain:
     if _is_gmsh_alone.get():
         case = case.model_copy(update={"mesh": case.mesh.model_copy(update={"parallel": False})})
     settings, budget = case.mesh, Budget(total_memory(comm), case.mesh.lumped)
-    if settings.shape == "interval":
+    if borrowed:
+        domain = _from_borrowed(settings, comm, borrowed)
+    elif not (settings.shape or settings.file):
+        raise InputError("mesh: give either 'shape' or 'file'.")
+    elif settings.shape == "interval":
         domain = _from_interval(settings, comm, budget)
     elif settings.file is None:
         domain = _from_shape(settings, periodic_pairs(case), comm, budget)
@@ -62,7 +67,13 @@ def build_domain(case: Case, comm: Comm) -> Domain:
         with _blamed_on(f"mesh.file {path}"):
             domain = _from_file(case, path, comm, budget)
     _check_symmetry(settings, domain)
-    return balanced(domain, partial(cell_costs, case))
+    return balanced(domain, case)
+
+
+def demands_on_mesh(case: Case) -> list[object]:
+    """Cases with the same ones can share a domain."""
+    sheets = [(type(x), x.on) for x in case.boundary if x.on and x.sheet in ("apart", "coupled")]
+    return [case.to_dict()["mesh"], periodic_pairs(case), sheets]
 
 
 def periodic_pairs(case: Case) -> list[set[str]]:
@@ -95,6 +106,18 @@ def _check_symmetry(settings: Mesh, domain: Domain) -> None:
             f"mesh.symmetry: the mesh crosses the axis x = 0, and reaches x = {low[0]:g}. "
             "Mesh only the half with x ≥ 0."
         )
+
+
+def _from_borrowed(settings: Mesh, comm: Comm, borrowed: Borrowed) -> Domain:
+    for name in ("shape", "file", "facet_file", "size", "refine", "cell"):
+        if getattr(settings, name):
+            raise InputError(f"mesh.{name} cannot go with a mesh of your own. Remove it.")
+    domain = borrowed.domain(comm)
+    order = settings.order or max(domain.cell.order, 2)
+    with _blamed_on("mesh"):
+        _check_order(domain.cell.name, order, settings.lumped)
+        refuse_folded_cells(domain)
+    return replace(domain, solution_order=order)
 
 
 def _from_interval(settings: Mesh, comm: Comm, budget: Budget) -> Domain:

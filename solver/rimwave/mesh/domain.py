@@ -31,6 +31,16 @@ class Group:
 
 
 @dataclass(frozen=True)
+class Cut:
+    """The sheets of one kind of wall, once the mesh is open there. The columns are the sides."""
+
+    kind: Any
+    key: str  # of the first
+    cells: Indices
+    facets: Indices
+
+
+@dataclass(frozen=True)
 class Domain:
     comm: Comm
     mesh: Any
@@ -39,6 +49,7 @@ class Domain:
     groups: list[Group]
     solution_order: int | None = None  # where that is not the geometry's
     is_refined_in_parallel: bool = False  # where Gmsh could have done it, with other nodes
+    cuts: list[Cut] = field(default_factory=list)
     boundary: Indices = field(init=False)  # this rank's exterior facets
 
     def __post_init__(self) -> None:
@@ -68,13 +79,22 @@ class Domain:
             -1, self.dimension + 1 if self.cell.is_simplex else 2 * self.dimension
         )
 
+    def centres(self, cells: Indices) -> Floats:
+        return self.nodes[self.cell_nodes[cells]].mean(axis=-2)
+
+    def plain(self) -> PlainMesh:
+        """This rank's share, without the groups."""
+        numbering = self.mesh.geometry.index_map()
+        cells = numbering.local_to_global(self.cell_nodes.ravel()).reshape(self.cell_nodes.shape)
+        return PlainMesh(self.cell, np.array(self.nodes[: numbering.size_local]), cells, [])
+
     def cells_at(self, facets: Indices) -> Indices:
-        """The cell behind each exterior facet."""
+        """The cell behind each facet, or one of the two."""
         cells = self.mesh.topology.connectivity(self.dimension - 1, self.dimension)
         return cells.array[cells.offsets[facets]]
 
     def corners_of(self, facets: Indices) -> Indices:
-        """The geometry's nodes at the vertices of each exterior facet."""
+        """The geometry's nodes at the vertices of each facet."""
         cells = self.cells_at(facets)
         sides = (self.cell_facets[cells] == facets[:, None]).argmax(axis=1)
         vertices = np.array(basix.topology(basix.CellType[self.cell.name])[-2])
@@ -102,8 +122,10 @@ class Domain:
             found[f"{kind} group {group}"] = self.comm.allreduce(int(mixed.sum())) % 2**64
         return found
 
-    def select(self, dimension: int, labels: Sequence[str | int], key: str) -> Indices:
-        """The cells, or the exterior facets, of the groups that a case names under `key`."""
+    def select(
+        self, dimension: int, labels: Sequence[str | int], key: str, may_be_interior: bool = False
+    ) -> Indices:
+        """The cells, or the facets, of the groups that a case names under `key`."""
         groups = [group for label in labels for group in self._find(dimension, label, key)]
         for group in groups if dimension < self.dimension else []:
             if group.strays:
@@ -111,10 +133,12 @@ class Domain:
                     f"{key}: {group.strays} facets of the group {group} belong to no cell, so no "
                     "condition can hold there. Take them out of the group, or mesh what they bound."
                 )
-            if interior := self.count(dimension, np.setdiff1d(group.members, self.boundary)):
+            interior = self.count(dimension, np.setdiff1d(group.members, self.boundary))
+            if interior and not may_be_interior:
                 raise InputError(
                     f"{key}: {interior} facets of the group {group} are interior, with cells on "
-                    "both sides. A boundary condition holds on the exterior: name another group."
+                    "both sides. Name another group, or make it a kinetic, neumann, acoustic or "
+                    "impedance sheet."
                 )
         return np.unique(np.concatenate([group.members for group in groups]))
 

@@ -9,6 +9,7 @@ from rimwave.physics.terms import Source, Term, U, damping, spring
 class Neumann(Wall):
     """c ∂_ν u = f"""
 
+    sheet = "apart"
     type: Literal["neumann"]
     source: values.Source = key(0.0, "f(t, x, u, v).")
 

@@ -8,7 +8,9 @@ from rimwave.formula.expression import Expression
 from rimwave.keys.table import NotNegative, Positive, Table, key
 from rimwave.keys.values import symbolic
 from rimwave.physics.part import Site, Wall
+from rimwave.physics.sheet import on_the_jump
 from rimwave.physics.terms import Bilinear, Field, Place, Term, U, damping, exchange, mass, spring
+from rimwave.support.errors import InputError
 
 _WAYS = ("impedance", "branches", "table", "absorption")
 
@@ -51,6 +53,7 @@ class Branch(Table):
 class Impedance(Wall):
     """c ∂_ν u = −√(ρ c) Y(∂_t) u_t, where Y is the sum of the branches' admittances"""
 
+    sheet = "coupled"
     type: Literal["impedance"]
     impedance: Positive | None = key(None, "Real, over that of the material behind the wall.")
     branches: list[Branch] | None = key(
@@ -94,15 +97,23 @@ class Impedance(Wall):
             else:
                 rows, report = from_absorption(f"{key}.absorption", self.absorption or 0)
             branches = [Branch(mass=m, damping=d, spring=k) for m, d, k in rows.tolist()]
-        on = self.on[0] if self.on and len(self.on) == 1 else self.on
-        report = {"on": on, "branches": [branch.model_dump() for branch in branches]} | report
+        report = {
+            "on": self.label,
+            "branches": [branch.model_dump() for branch in branches],
+        } | report
         return self.model_copy(update={"branches": branches}), report
 
     def terms(self, site: Site) -> list[Term]:
-        key = site.place.entry
-        return [
+        key, far = site.place.entry, site.far_side
+        if far and far.is_another_medium:
+            raise InputError(
+                f"{key}: an impedance is relative to one medium, but this sheet lies between two. "
+                "Use type = 'acoustic' with stiffness = 0, which has a mass, damping and spring."
+            )
+        terms = [
             term
             for place, behind in site.pieces
             for index, branch in enumerate(self.branches or [])
             for term in branch.terms(place, Field(f"{key}.branch{index}"), behind.impedance, key)
         ]
+        return [x for term in terms for x in (on_the_jump(term, far.u) if far else [term])]

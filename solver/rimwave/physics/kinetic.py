@@ -8,6 +8,7 @@ from rimwave.physics.terms import DynamicWall, Term, U
 class Kinetic(Medium, Wall):
     """μ u_tt + (α + β·∇_Γ) u_t − ∇_Γ·(c_Γ ∇_Γ u) + k u + c ∂_ν u = f"""
 
+    sheet = "continuous"
     type: Literal["kinetic"]
 
     def terms(self, site: Site) -> list[Term]:

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import pydantic
 
-from rimwave.formula.expression import ZERO
+from rimwave.formula.expression import ONE, ZERO, Expression
 from rimwave.formula.matrices import entry_pairs
 from rimwave.keys.table import key
-from rimwave.keys.values import Formula, OfSpace, OfSpaceTime, Sign, Tensor
+from rimwave.keys.values import Formula, OfSpace, OfSpaceTime, Sign, Tensor, symbolic
 from rimwave.keys.values import Source as SourceFormula
 from rimwave.physics.part import Part, Site
 from rimwave.physics.relaxation import Relaxation, relaxation_terms
@@ -39,9 +39,21 @@ class Medium(Part):
     def stiffness_key(self) -> str:
         return self.stiffness_entries[0].key.partition(".stiffness")[0] + ".stiffness"
 
+    @property
+    def static_share(self) -> Expression:
+        """Of `stiffness`, what is left at the frequency 0."""
+        return ONE
+
+    @property
+    def relaxations(self) -> dict[str, tuple[Expression, Expression]]:
+        return {
+            f"relaxation[{index}]": (symbolic(x.strength), symbolic(x.time))
+            for index, x in enumerate(self.relaxation or [])
+        }
+
     def wave_equation(self, site: Site, f: Field, mass_sign: Sign, c_sign: Sign) -> list[Term]:
         """m f_tt + (α + β·∇) f_t − ∇·(c ∇f + ν ∇f_t) + k f = source."""
-        place, c = site.place, tuple(x.symbolic for x in self.stiffness_entries)
+        place, c = site.place, tuple(x.symbolic * self.static_share for x in self.stiffness_entries)
         if isinstance(self.stiffness, list) and len(self.stiffness) != site.dimension:
             size = site.dimension
             raise InputError(f"{self.stiffness_key}: give {size} rows of {size}, as the mesh has.")
@@ -63,5 +75,5 @@ class Medium(Part):
                 raise InputError(f"{key}: give {count} components, as the mesh has.")
             beta = tuple(x.symbolic for x in self.drift[:count])
             terms.append(Bilinear(1, "advection", f, f, place, beta, key, "loss"))
-        terms += relaxation_terms(self.relaxation or [], place, f, self.mass, c)
+        terms += relaxation_terms(self.relaxations, place, f, self.mass, c)
         return [*terms, Source(f, place, self.source.symbolic, self.source.key)]

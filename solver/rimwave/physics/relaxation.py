@@ -6,7 +6,7 @@ M must be regular, so φ obeys (∂_t + 1/T)(T φ_t + φ − f) = 0. The bracket
 
 from rimwave.formula.expression import ONE, ZERO, Expression, call
 from rimwave.keys.table import NotNegative, Positive, Table, key
-from rimwave.keys.values import Formula, symbolic
+from rimwave.keys.values import Formula
 from rimwave.physics.terms import Bilinear, Field, Place
 
 
@@ -18,15 +18,19 @@ class Relaxation(Table):
 
 
 def relaxation_terms(
-    relaxations: list[Relaxation], place: Place, f: Field, mass: Formula, c: tuple[Expression, ...]
+    relaxations: dict[str, tuple[Expression, Expression]],
+    place: Place,
+    f: Field,
+    mass: Formula,
+    c: tuple[Expression, ...],
 ) -> list[Bilinear]:
+    """`relaxations` has the strength and the time of each, by its key in the entry."""
     # Any positive weight gives φ the same equation. The mass makes its residual compare with f's.
     weight = call("where", call(">", mass.symbolic, 0), mass.symbolic, 1)
     terms = []
-    for index, relaxation in enumerate(relaxations):
-        key = f"{place.entry}.relaxation[{index}]"
-        stiffness, time = _scaled(c, symbolic(relaxation.strength)), symbolic(relaxation.time)
-        terms += _terms(place, f, Field(key, starts_as=f), stiffness, time, weight)
+    for name, (strength, time) in relaxations.items():
+        phi = Field(f"{place.entry}.{name}", starts_as=f)
+        terms += _terms(place, f, phi, _scaled(c, strength), time, weight)
     return terms
 
 

@@ -67,7 +67,9 @@ class Stretching:
         self._storing = {x.place.entry for x in live if (x.order, x.form) != (1, "product")}
         for term in live:
             place = replace(term.place, in_layer=True)
-            if term.test in spatial and self._surroundings.peak(place, ONE):
+            if (term.test in spatial or term.test.is_far_side) and self._surroundings.peak(
+                place, ONE
+            ):
                 found += self._stretched(replace(term, place=place))
         for source in (x for x in terms if isinstance(x, Source)):
             if bound(source.formula).variables & SOLUTION:
@@ -188,7 +190,7 @@ class Stretching:
 
 def _field(place: Place, label: str, index: int, of: Field, order: int) -> Field:
     """Checkpoints know it by its name."""
-    where = ".".join(filter(None, (_KEY, place.entry, place.material)))
+    where = ".".join(filter(None, (_KEY, place.entry, place.material, place.beyond)))
     return Field(f"{where}.{'' if (of, order) == (U, 0) else label}{index}")
 
 

@@ -26,6 +26,7 @@ class Field:
     name: str
     velocity: str = ""  # only the fields that a case can name have a name for it
     starts_as: "Field | None" = None  # else it starts at 0
+    is_far_side: bool = False  # it is no unknown of its own, but u on side 2 of a sheet
 
     @property
     def velocity_name(self) -> str:
@@ -44,6 +45,7 @@ class Place:
     is_wall: bool
     material: str | None = None  # only those with this entry of [[bulk]] behind them
     in_layer: bool = False  # only those in the PML
+    beyond: str | None = None  # only those of a sheet with this entry of [[bulk]] on side 2
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from rimwave.kernels.pointwise import fused, into, parts_of
 from rimwave.kernels.rows import PlacedRows
 from rimwave.solvers.factor import ClusterFactor
 from rimwave.solvers.small_cells import LocallyImplicitNodes
-from rimwave.support.arrays import Floats, Indices
+from rimwave.support.arrays import Floats, Indices, Mask
 from rimwave.support.parallel import total
 from rimwave.system.system import System
 
@@ -62,7 +62,7 @@ class LocalSolver:
         if self._one_way.terms:
             part = slice(self._first_pushed, None)
             _scaled(into(x[part]), *parts_of(part, x, -1.0, self._inverse, self._one_way @ x))
-        self._sweep(x, back=not only_u or bool(self._small_cells))
+        self._sweep(x, back=not only_u or bool(self._small_cells or self._layout.views))
         if self._small_cells:
             near = self._small_cells.near
             x[near] = self._small_cells.corrected(x[near])
@@ -110,9 +110,11 @@ class LocalSolver:
         nodal = {block: c for block, c in matrix.terms.items() if block.is_nodal}
         entries = {block: own_entries(layout, block) for block in nodal}
         if any(test != trial for block in nodal for test, trial in block.links):
-            extra = {x: c for x, c in nodal.items() if x.links != {(layout.u.name,) * 2}}
+            # Across a sheet one u is eliminated for another, which takes its whole pivot.
+            plain = None if layout.views else {(layout.u.name,) * 2}
+            extra = {x: c for x, c in nodal.items() if x.links != plain}
             if not _is_same(extra, self._elimination.terms):
-                self._elimination = _eliminated(Operator(layout, extra))
+                self._elimination = _eliminated(Operator(layout, extra), self._system.fixed)
         else:
             self._elimination = _NO_ELIMINATION
         diagonal = [x for block, c in nodal.items() for x in (float(c), entries[block].diagonal)]
@@ -143,7 +145,7 @@ def _is_same(first: dict[Block, float], second: dict[Block, float]) -> bool:
     )
 
 
-def _eliminated(operator: Operator) -> _Elimination:
+def _eliminated(operator: Operator, fixed: Indices) -> _Elimination:
     layout = operator.layout
     whole = sum(c * own_entries(layout, block).matrix for block, c in operator.terms.items())
     entries = sparse.coo_array(whole)
@@ -153,7 +155,15 @@ def _eliminated(operator: Operator) -> _Elimination:
     diagonal, pivots = matrix.diagonal(), matrix.diagonal()
     forward: list[Any] = []
     back: list[Any] = []
-    while (is_extra := is_left & (places < layout.extra_size)).any():
+
+    def next_ones() -> Mask:
+        """The extra unknowns, and then each free u that is still linked to another."""
+        if (is_extra := is_left & (places < layout.extra_size)).any():
+            return is_extra
+        rows, columns = matrix.nonzero()
+        return np.isin(np.arange(len(places)), rows[rows != columns]) & ~np.isin(places, fixed)
+
+    while (is_extra := next_ones()).any():
         # Unknowns with no link between them go together.
         rows, columns = matrix.nonzero()
         waits = np.maximum(rows, columns)[is_extra[rows] & is_extra[columns] & (rows != columns)]

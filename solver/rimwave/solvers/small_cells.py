@@ -87,6 +87,10 @@ def locally_implicit_part(system: System, stiffness: Operator) -> Operator:
     # A layer's own fields read ∇u explicitly, so its cells must set the step themselves.
     in_layer = rates[system.split.layer_damping.diagonal() > 0]
     usual = max(usual, largest(system.comm, in_layer.max(initial=0)))
+    if system.layout.views:  # so must those at a sheet, where a node has more than one u
+        on_sheets = system.layout.on_sheets
+        reached = stiffness @ (on_sheets * np.random.default_rng(0).uniform(1, 2, len(rates))) != 0
+        usual = max(usual, largest(system.comm, rates[reached | on_sheets].max(initial=0)))
     if not 0 < usual < _WORTH_IT**2 * top:
         return none
     # Just off round ratios, so that rounding does not choose among equal nodes.

@@ -16,7 +16,7 @@ from rimwave.system.singularities import (
     some_of,
 )
 from rimwave.system.system import System
-from rimwave.system.varying import NodalSource
+from rimwave.system.varying import SolutionSource
 
 _LOOK_AHEAD = 3  # steps
 _CLOSE = 0.03  # of the size of a formula's argument
@@ -89,13 +89,13 @@ class Poles:
             "ends there, so time.end must come before it."
         )
 
-    def _arguments(self, source: NodalSource | None, state: State) -> Values:
+    def _arguments(self, source: SolutionSource | None, state: State) -> Values:
         return {"t": np.array(state.t)} | (
             _solution_at(self._system, source, state.u, state) if source else {}
         )
 
 
-def _solution_at(system: System, source: NodalSource, u: Floats, state: State) -> Values:
+def _solution_at(system: System, source: SolutionSource, u: Floats, state: State) -> Values:
     """The source's arguments, from u and from the state's velocity."""
     vectors = [u, state.rough_v] if source.source.variables & VELOCITIES else [u]
     return source.arguments(*map(system.layout.with_ghosts, vectors))

@@ -1,26 +1,34 @@
 """The little that a solver may know of cells: what is usual among them."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from rimwave.algebra.layout import Layout
-from rimwave.fem.space import Space
 from rimwave.mesh.plain import bounding_box
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Indices
 
 
 class CellTable:
-    def __init__(self, space: Space, layout: Layout) -> None:
-        self.layout, self._nodes = layout, space.whole.cell_unknowns
-        self.width: int = self._nodes.shape[1]  # nodes in a cell
-        self.dimension: int = space.domain.dimension
-        self._domain, self._whole = space.domain, space.whole
+    def __init__(
+        self,
+        layout: Layout,
+        nodes: Indices,
+        dimension: int,
+        coordinates: Callable[[], Floats] | None = None,
+    ) -> None:
+        """`nodes` are those of each cell. Only `modes` asks for their `coordinates`."""
+        self.layout, self._nodes, self._coordinates = layout, nodes, coordinates
+        self.width: int = nodes.shape[1]  # nodes in a cell
+        self.dimension = dimension
 
     def along_longest_side(self) -> Floats:
         """A vector whose u rises from −1 to 1 along the longest side of the mesh's box."""
-        low, high = bounding_box(self.layout.comm, self._domain.nodes)
+        assert self._coordinates
+        low, high = bounding_box(self.layout.comm, points := self._coordinates())
         axis = int((high - low).argmax())
         local = np.zeros(self.layout.local_size)
-        local[self.layout.u.places] = self._whole.coordinates[:, axis] - (low + high)[axis] / 2
+        local[self.layout.u.places] = points[:, axis] - (low + high)[axis] / 2
         return 2 * local[self.layout.owned] / (high - low)[axis]
 
     def peaks(self, vector: Floats) -> Floats:

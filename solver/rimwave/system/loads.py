@@ -27,6 +27,7 @@ from rimwave.system.varying import (
     NodalSource,
     PrescribedValues,
     ScaledVector,
+    SolutionSource,
 )
 
 
@@ -38,13 +39,28 @@ class _Home(NamedTuple):
     mass: Block
 
 
-class Loads:
+class RightSide:
+    """F, and the Dirichlet values."""
+
+    def __init__(self) -> None:
+        self.terms: list[LoadTerm] = []
+        self.sources: list[SolutionSource] = []  # those of the terms that hold the solution
+        self.nonlinear_dampings: list[SolutionSource] = []  # hold a velocity, and are no terms
+        self.prescribed: list[PrescribedValues] = []
+
+    def add_source(self, source: SolutionSource) -> None:
+        if source.source.variables & VELOCITIES:
+            self.nonlinear_dampings.append(source)
+        else:
+            self.terms.append(source)
+            self.sources += [source] * bool(source.source.variables & SOLUTION)
+
+
+class Loads(RightSide):
     def __init__(
         self, terms: list[Term], places: Places, layout: Layout, maker: BlockMaker
     ) -> None:
-        self.terms: list[LoadTerm] = []
-        self.nonlinear_dampings: list[NodalSource] = []  # the sources that hold a velocity
-        self.prescribed: list[PrescribedValues] = []
+        super().__init__()
         self._places, self._layout, self._maker = places, layout, maker
         self._nodal: dict[tuple[Expression, str], list[_Home]] = defaultdict(list)
         for term in terms:
@@ -96,10 +112,7 @@ class Loads:
                 )
             else:
                 source = NodalSource(key, formula, region.points, layout, mass, fields, field)
-            if formula.variables & VELOCITIES:
-                self.nonlinear_dampings.append(source)
-            else:
-                self.terms.append(source)
+            self.add_source(source)
 
     def _add_integral(self, term: Integral) -> None:
         region, (products, rest) = self._places.region(term.place), by_pace(term.coefficient)
@@ -121,5 +134,5 @@ class Loads:
         node_at[layout.u.places] = np.arange(whole.size)
         nodes = node_at[layout.owned][places]
         free = ~np.isin(places, np.concatenate([[], *(x.places for x in self.prescribed)]))
-        points = as_variables(whole.coordinates[nodes[free]])
+        points = as_variables(whole.one_sided_coordinates[nodes[free]])
         self.prescribed.append(PrescribedValues(term.key, term.formula, places[free], points))

@@ -12,6 +12,7 @@ from rimwave.formula.calculus import derivative, gradient
 from rimwave.formula.expression import ZERO, Expression, number, substitute, variable
 from rimwave.formula.matrices import applied, dot
 from rimwave.formula.parser import GRADIENT
+from rimwave.physics.sheet import one_sided
 from rimwave.physics.terms import (
     NAMED_FIELDS,
     Bilinear,
@@ -26,7 +27,7 @@ from rimwave.physics.terms import (
 
 
 def manufactured(
-    terms: list[Term], exact: dict[str, Expression], dimension: int, start: float
+    terms: list[Term], exact: dict[str, Expression], dimension: int, start: float, is_cut: bool
 ) -> list[Term]:
     """A field with no formula of its own stays as it starts."""
 
@@ -35,7 +36,7 @@ def manufactured(
             return derivative(solution(field, order - 1), "t")
         if field.starts_as:
             return substitute(solution(field.starts_as, 0), {"t": number(start)})
-        return exact.get(field.name, ZERO)
+        return exact.get(U.name if field.is_far_side else field.name, ZERO)
 
     values = {
         name: solution(field, order)
@@ -48,7 +49,10 @@ def manufactured(
     result: list[Term] = []
     for term in terms:
         if isinstance(term, Bilinear) and term.in_equation:
-            for index, x in enumerate(_value(term, solution(term.trial, term.order), dimension)):
+            trial = solution(term.trial, term.order)
+            if is_cut and term.place.is_wall:
+                trial = one_sided(trial, 1 + term.trial.is_far_side)
+            for index, x in enumerate(_value(term, trial, dimension)):
                 forcing[term.test, term.place][index] += x
         elif isinstance(term, Source) and term.formula.variables & set(GRADIENT):
             slope = tangential_gradient(solution(U, 0), dimension, term.place.is_wall)

@@ -9,6 +9,7 @@ from rimwave.fem.rules import Rule, duals, measures
 from rimwave.fem.space import Region
 from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression
+from rimwave.physics.sheet import one_sided
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import together, total
 from rimwave.system.manufacture import tangential_gradient
@@ -28,6 +29,8 @@ class Distance:
         self._key, self._rule = key, Rule(region, 2 * region.order + 2)
         self._table = region.tabulate(self._rule.reference)
         dimension = region.axes
+        if region.behind is not None and region.cell.dimension < dimension:
+            exact = one_sided(exact, 1)
         slope = tangential_gradient(exact, dimension, region.cell.dimension < dimension)
         self._exact = [derivative(exact, "t"), exact, *slope]
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rimwave.algebra.blocks import Block
+from rimwave.algebra.blocks import Block, MatrixBlock
 from rimwave.algebra.layout import Layout
 from rimwave.algebra.nodal import merged
 from rimwave.fem.blocks import BlockMaker
@@ -124,7 +124,12 @@ def _block(
         maker.values(rule, minor, leading_minors(shapes), sign)
         sign = "any"
     values = maker.values(rule, term.key, shapes, sign)
-    return maker.block(region, integrand, values, test, trial)
+    block, factor = maker.block(region, integrand, values, test, trial)
+    if term.order == 2 and test is not trial:  # a mass across a sheet: M is then not lumped
+        coupling = MatrixBlock(block.matrix, block.rows, block.columns)
+        coupling.links, coupling.on_wall = block.links, True
+        return coupling, factor
+    return block, factor
 
 
 def by_pace(

@@ -20,6 +20,7 @@ from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import ZERO, Expression
 from rimwave.keys.values import symbol_name
 from rimwave.mesh.domain import Domain
+from rimwave.mesh.sheets import cut_along_sheets
 from rimwave.physics.terms import (
     NAMED_FIELDS,
     Bilinear,
@@ -32,7 +33,7 @@ from rimwave.physics.terms import (
     U,
 )
 from rimwave.support.arrays import Floats, Mask
-from rimwave.support.errors import InputError
+from rimwave.support.errors import InputError, point_text
 from rimwave.support.parallel import together
 from rimwave.system.cells import CellTable
 from rimwave.system.layer import Layer
@@ -43,13 +44,14 @@ from rimwave.system.operators import assemble_operators
 from rimwave.system.passivity import is_passive
 from rimwave.system.places import Places
 from rimwave.system.seams import joined_halo
+from rimwave.system.sheets import twin_nodes
 from rimwave.system.system import System
 
 
 class Problem:
     def __init__(self, case: Case, domain: Domain, layer_strength: float = 1.0) -> None:
         self.case = case
-        self.space = space_for(case, domain)
+        self.space = space_for(case, cut_along_sheets(case, domain))
         self.places = places = Places(case, self.space)
         self.layer = Layer(case.pml, case, places, layer_strength) if case.pml else None
         self.is_manufactured = bool(case.exact and case.exact.manufacture)
@@ -58,13 +60,18 @@ class Problem:
         self.exact = self._exact_fields()
         if self.is_manufactured:
             terms = manufactured(
-                terms, self._exact_fields(with_symbols=True), domain.dimension, case.time.first
+                terms,
+                self._exact_fields(with_symbols=True),
+                domain.dimension,
+                case.time.first,
+                is_cut=bool(self.space.domain.cuts),
             )
         self._symbolic = [*terms, *(self.layer.terms_for(terms) if self.layer else [])]
         self.terms = _mapped(self._symbolic, partial(bound, case))  # with numbers for parameters
 
         homes: dict[Field, list[Place]] = defaultdict(list)
         masses = [x for x in self._symbolic if isinstance(x, Bilinear) and x.order == 2]
+        masses = [x for x in masses if not x.test.is_far_side]
         for term in masses:
             homes[term.test].append(term.place)
         self.auxiliary_fields = [x.test.name for x in masses if x.counts_as != "energy"]
@@ -78,7 +85,27 @@ class Problem:
             if field != U
         }
         self.layout = Layout(halo, self.space.whole.size, extra)
+        for field, cut in places.far_sides().items():
+            self.layout.add_view(field.name, *twin_nodes(self.space, cut))
+        self._refuse_sheets_on_walls()
         self.system = self._assembled(self.terms)
+
+    def _refuse_sheets_on_walls(self) -> None:
+        """Where the two met they would share their unknown, and the sheet's edge is to be free."""
+        places, whole = self.places, self.space.whole
+        for field in (x for x in self.named_fields if x != U and self.layout.views):
+            cuts = {x: places.cut_of(x.entry) for x in self.walls_of(field)}
+            walls = [x for x, cut in cuts.items() if not cut]
+            on_walls = self.space.nodes_of(list(map(places.region, walls)))
+            for cut in filter(None, cuts.values()):
+                nodes = np.ravel(twin_nodes(self.space, cut))
+                with together(whole.comm):
+                    if len(shared := nodes[on_walls[nodes]]):
+                        raise InputError(
+                            f"{cut.key}: the sheet meets a wall of its own type at "
+                            f"{point_text(whole.coordinates[shared[0]])}, where they would share "
+                            f"{field.name}. Leave a gap, or make that wall an impedance."
+                        )
 
     def _terms_of_parts(self) -> list[Term]:
         case, places = self.case, self.places
@@ -98,12 +125,15 @@ class Problem:
 
     def _assembled(self, terms: list[Term]) -> System:
         maker, time = BlockMaker(self.space, self.case.solver.operators), self.case.time
+        whole = self.space.whole
         times = np.linspace(time.first, time.end, 258)[1:-1]
         bilinear = [x for x in terms if isinstance(x, Bilinear)]
         return System(
             assemble_operators(bilinear, self.places, self.layout, maker, times),
             Loads(terms, self.places, self.layout, maker),
-            CellTable(self.space, self.layout),
+            CellTable(
+                self.layout, whole.cell_unknowns, whole.cell.dimension, lambda: whole.coordinates
+            ),
             self.auxiliary_fields,
             self._holds_waves(),
             partial(is_passive, bilinear, self.places, time.first, time.end),
@@ -148,7 +178,7 @@ class Problem:
 
     def initial_values(self) -> tuple[Floats, Floats]:
         """u and v at the start, by interpolation. Dirichlet values overrule [initial]."""
-        layout, coordinates = self.layout, self.space.whole.coordinates
+        layout, coordinates = self.layout, self.space.whole.one_sided_coordinates
         vectors = np.zeros((2, layout.local_size))
         with together(layout.comm):
             for field in self.named_fields:
@@ -178,7 +208,7 @@ class Problem:
         maker, excess = BlockMaker(self.space, "matrices"), np.zeros(self.space.whole.size)
         nodes = self.space.nodes_of(list(map(self.places.region, walls)))
         with together(self.layout.comm):
-            points = as_variables(self.space.whole.coordinates[nodes])
+            points = as_variables(self.space.whole.one_sided_coordinates[nodes])
             excess[nodes] = Datum(given.key, given.expression, points).checked()
         blocks = assemble_operators(masses, self.places, self.layout, maker, np.empty(0))
         return Operator(self.layout, dict(x.at(0.0) for _, x in blocks)) @ (

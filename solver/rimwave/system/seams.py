@@ -7,6 +7,7 @@ from rimwave.algebra.halo import Halo
 from rimwave.fem.space import Space
 from rimwave.support.arrays import Floats, Indices
 from rimwave.support.errors import InputError, point_text
+from rimwave.system.sheets import matching
 
 type Pair = tuple[str, list[str | int]]  # a key of the case, and its two groups
 
@@ -44,12 +45,13 @@ def _links(space: Space, numbers: Indices, key: str, groups: list[str | int]) ->
             domain.dimension - 1, domain.select(domain.dimension - 1, [group], f"{key}.on")
         )
         shares = (
-            numbers[region.nodes],
-            region.coordinates,
-            region.cell_coordinates(vertices_only=True).mean(axis=1),
+            numbers[region.nodes][region.cell_unknowns],
+            region.coordinates[region.cell_unknowns],
         )
         faces.append([np.concatenate(comm.allgather(share)) for share in shares])
-    (own, points, centres), (other, targets, target_centres) = faces
+    (own, facets), (other, target_facets) = faces
+    points, targets = (x.reshape(-1, domain.dimension) for x in (facets, target_facets))
+    centres, target_centres = facets.mean(axis=1), target_facets.mean(axis=1)
     shift = (targets.min(0) + targets.max(0) - points.min(0) - points.max(0)) / 2
     tolerance = 1e-7 * max(np.ptp(points, axis=0).max(), np.abs(shift).max())
     if np.abs(shift).max() <= tolerance:
@@ -69,6 +71,9 @@ def _links(space: Space, numbers: Indices, key: str, groups: list[str | int]) ->
             )
         return found
 
-    partners(centres, target_centres, shift)
+    opposite = partners(centres, target_centres, shift)
     partners(target_centres, centres, -shift)
-    return np.array([own, other[partners(points, targets, shift)]])
+    partners(points, targets, shift)
+    # Facet by facet, as a sheet leaves two nodes in one place.
+    places = matching(facets + shift, target_facets[opposite])
+    return np.array([own.ravel(), other[opposite[:, None], places].ravel()])

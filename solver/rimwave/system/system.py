@@ -16,10 +16,10 @@ from rimwave.support.arrays import Floats, Indices, Mask
 from rimwave.support.errors import InputError
 from rimwave.support.parallel import together, total
 from rimwave.system.cells import CellTable
-from rimwave.system.loads import Loads
+from rimwave.system.loads import RightSide
 from rimwave.system.operators import Use
 from rimwave.system.split import Split, is_local
-from rimwave.system.varying import MatrixTerm, NodalSource, ScaledBlock
+from rimwave.system.varying import MatrixTerm, ScaledBlock
 
 
 class System:
@@ -36,7 +36,7 @@ class System:
     def __init__(
         self,
         matrices: list[tuple[Use, MatrixTerm]],
-        loads: Loads,
+        loads: RightSide,
         cells: CellTable,
         auxiliary: list[str],
         holds_waves: Mask,
@@ -79,9 +79,7 @@ class System:
 
         self._loads, self._prescribed = loads.terms, loads.prescribed
         self.nonlinear_dampings = loads.nonlinear_dampings
-        self.sources = [
-            x for x in loads.terms if isinstance(x, NodalSource) and x.depends_on_solution
-        ]
+        self.sources = loads.sources
         self.has_load = bool(loads.terms or loads.nonlinear_dampings)
         self.fixed: Indices = np.concatenate(
             [np.empty(0, int), *(x.places for x in loads.prescribed)]
@@ -121,6 +119,7 @@ class System:
         data = [datum for term in self._damping + self._stiffness for datum in term.data]
         data += [datum for term in self._loads for datum in term.data]
         data += [datum for values in self._prescribed for datum in values.data[:2]]
+        data += [datum for source in self.nonlinear_dampings for datum in source.data]
         return data + [x.source for x in self.sources + self.nonlinear_dampings]
 
     def damping(self, t: float) -> Operator:
@@ -201,13 +200,13 @@ class System:
         if not self._loads:
             return np.zeros(len(u))
         local = self.layout.with_ghosts(u) if self.sources else u
-        wide = next((x for x in self.sources if isinstance(x.mass.rows, slice)), None)
+        wide = next((x for x in self.sources if isinstance(x.rows, slice)), None)
         shares = [term.at(t, local) for term in self._loads if term is not wide]
         if wide is None or sum(isinstance(share[0], slice) for share in shares) > 1:
             return total_of(self.layout, shares + ([wide.at(t, local)] if wide else []))
         result = self.layout.new_local()
         result[: self.layout.u_start] = 0
-        wide.write(result[wide.mass.rows], t, local)
+        wide.write(result[wide.rows], t, local)
         for share in shares:
             add_multiple(result, *share)
         return self.layout.summed(result)

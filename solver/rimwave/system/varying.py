@@ -42,6 +42,44 @@ class LoadTerm(Protocol):
     def at(self, t: float, local: Floats) -> Share: ...
 
 
+class SolutionSource(Protocol):
+    """A part of F that holds the solution. `NodalSource` says what its methods mean."""
+
+    source: Datum
+    test: str
+
+    @property
+    def rows(self) -> Selection: ...
+
+    @property
+    def data(self) -> list[Datum]: ...
+
+    @property
+    def is_linear(self) -> bool: ...
+
+    @property
+    def has_steady_slope(self) -> bool: ...
+
+    @property
+    def is_conservative(self) -> bool: ...
+
+    def share_of_potential(self, local: Floats) -> float: ...
+
+    def arguments(self, local: Floats, local_v: Floats | None = None) -> dict[str, Floats]: ...
+
+    def at(self, t: float, local: Floats, local_v: Floats | None = None) -> Share: ...
+
+    def write(self, out: Floats, t: float, local: Floats) -> None: ...
+
+    def jacobians(
+        self, t: float, local: Floats, local_v: Floats | None = None
+    ) -> dict[str, Block]: ...
+
+    def steepness(
+        self, t: float, arguments: dict[str, Floats], names: Collection[str], reach: float
+    ) -> Share: ...
+
+
 @dataclass
 class ScaledBlock:
     """g(t) times a matrix that was assembled once."""
@@ -126,10 +164,6 @@ class NodalSource:
         self._definition = key, source, points
         self.mass, self.rows, self._layout = mass, mass.rows, layout
         self._fields = {name: fields[name] for name in fields if name in source.variables}
-
-    @property
-    def depends_on_solution(self) -> bool:
-        return bool(self._fields)
 
     @property
     def is_linear(self) -> bool:

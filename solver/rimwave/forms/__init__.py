@@ -1,0 +1,1 @@
+"""A user's own UFL forms as a `System`."""
