@@ -49,6 +49,8 @@ class Draw:
         )
         symmetries = [None] * 3 + ["axial", "spherical"][: 3 - self._dimension]
         self._symmetry = self._pick(symmetries)
+        if self._symmetry and self._has_layer:  # which then lies on the right
+            bump = bump.replace("x - 2", "x - 1.5")
         mesh: dict[str, Any] = {"file": "mesh.msh"}
         if self._dimension == 1:
             mesh = {"shape": "interval", "lengths": [3], "size": 0.07 * order}

@@ -125,8 +125,12 @@ class BlockMaker:
         block: Block | None = None
         if integrand is product and rule.is_at_nodes:
             block = NodalBlock(rule.lumped(values[0]), rows, columns, symmetric)
-        elif by_kernel and symmetric and (not on_wall or rule.region.cell.dimension == 2):
-            block = self._by_kernel(rule, integrand, values, test)
+        elif (
+            by_kernel
+            and (symmetric or integrand is diffusion)
+            and (not on_wall or rule.region.cell.dimension == 2)
+        ):
+            block = self._by_kernel(rule, integrand, values, test, trial)
         if block is None:
             block = MatrixBlock(
                 self._assembler(rule).matrix(integrand, values), rows, columns, symmetric
@@ -135,7 +139,7 @@ class BlockMaker:
         return block
 
     def _by_kernel(
-        self, rule: Rule, integrand: Integrand, values: Sequence[Values], field: Field
+        self, rule: Rule, integrand: Integrand, values: Sequence[Values], test: Field, trial: Field
     ) -> Block | None:
         region, failure = rule.region, None
         if not self._uses_kernels:
@@ -152,7 +156,9 @@ class BlockMaker:
             )
             return None
         assemble = partial(self._assembler(rule).matrix, integrand, values)
-        return KernelBlock(loops, region, field(region.nodes), assemble)
+        return KernelBlock(
+            loops, region, test(region.nodes), trial(region.nodes), test is trial, assemble
+        )
 
 
 def _within_reason(at_nodes: Floats, inside: Floats, sign: Sign) -> Floats:

@@ -21,9 +21,15 @@ _EQUAL = 1e-9
 
 class KernelBlock(Block):
     def __init__(
-        self, loops: list[CellLoop], region: Region, places: Selection, assemble: Callable[[], Any]
+        self,
+        loops: list[CellLoop],
+        region: Region,
+        rows: Selection,
+        columns: Selection,
+        symmetric: bool,
+        assemble: Callable[[], Any],
     ) -> None:
-        super().__init__(places, places, region.size, symmetric=True)
+        super().__init__(rows, columns, region.size, symmetric)
         self._loops, self._assemble = loops, assemble
         self._owned: int = region.function_space.dofmap.index_map.size_local
         self._matrix, self._assemblies = None, 0
@@ -41,7 +47,7 @@ class KernelBlock(Block):
         result = np.zeros(self.size)
         for loop in self._loops:
             loop.add_diagonal(result)
-        return result
+        return result if self.symmetric else result * (self.rows == self.columns)
 
     def set_product(self, factor: float, values: Floats, result: Floats) -> None:
         values = np.ascontiguousarray(values, float)
@@ -60,6 +66,9 @@ class KernelBlock(Block):
         return result
 
     def add_local(self, factor: float, local: Floats, result: Floats) -> None:
+        if not self.symmetric:  # the loops read and write the same places
+            super().add_local(factor, local, result)
+            return
         part = self.rows if isinstance(self.rows, slice) else slice(None)
         values = np.ascontiguousarray(local[part], float)
         if len(local) != len(result):

@@ -65,7 +65,7 @@ def worst_gap(elements, widths):
             matrix = Assembler(rule).matrix(form, [values])
             for lanes in widths:
                 loops = cell_loops(rule, form is diffusion, [values], lanes)
-                block = KernelBlock(loops, region, slice(None), None)
+                block = KernelBlock(loops, region, slice(None), slice(None), True, None)
                 pairs = [(block.product(x), matrix @ x), (block.main_diagonal, matrix.diagonal())]
                 pairs.append((block.some_columns(x > 1) @ x, matrix @ (x * (x > 1))))
                 gaps += [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs]
