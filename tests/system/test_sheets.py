@@ -95,7 +95,7 @@ def test_a_sheet_is_its_even_and_its_odd_half(kind):
 
 
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_agree(ranks):
+def test_sheets_on_several_ranks(ranks):
     briefly = {"time.end": 0.6, "time.step": 0.01}
     cases = [
         tube(x, y).with_settings(briefly)

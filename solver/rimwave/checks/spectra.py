@@ -50,6 +50,8 @@ def shape_spectrum(formula: Expression, t: float, region: Region, cells: Cells) 
     chosen = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chances)] + 0.5)))
     ends = cell.straight.nodes[cell.edges]
     lines = ends[:, :1] + (_NODES[:, None] + 1) / 2 * (ends[:, 1:] - ends[:, :1])
+    if region.inward is not None:  # an edge on a sheet must read its own side
+        lines += 0.05 * (cell.nodes.mean(axis=0) - lines)
     points = cell.positions(region.cell_coordinates(chosen), lines.reshape(-1, cell.dimension))
     points = points.reshape(len(chosen), *lines.shape[:2], points.shape[-1])
     values = np.nan_to_num(Datum("", formula, as_variables(points))(t=t), posinf=0, neginf=0)

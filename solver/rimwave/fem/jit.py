@@ -22,11 +22,12 @@ def compile_form(form: Any, comm: Comm) -> Any:
     for turn in (comm.rank == 0, comm.rank != 0):
         with together(comm):
             if turn:
-                compiled = _compile_alone(form, cache_folder())
-    return compiled
+                _compile_alone(form, folder := cache_folder())
+    # This only loads it. It may make the mesh's facets, which all ranks must do together.
+    return dolfinx.fem.form(form, jit_comm=MPI.COMM_SELF, jit_options={"cache_dir": folder})
 
 
-def _compile_alone(form: Any, folder: Path) -> Any:
+def _compile_alone(form: Any, folder: Path) -> None:
     try:
         with (folder / "lock").open("a") as file:
             if not lock(file, _LOCK_PATIENCE):
@@ -38,8 +39,8 @@ def _compile_alone(form: Any, folder: Path) -> Any:
                 module = name.partition(".")[0]
                 if module.startswith("libffcx") and f"{module}.c.cached" not in names:
                     (folder / name).unlink(missing_ok=True)
-            options = {"cache_dir": folder}
-            return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+            options = {"scalar_type": dolfinx.default_scalar_type}
+            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, options, {"cache_dir": folder})
     except RimwaveError:
         raise
     except Exception as error:  # CFFI, setuptools and the system each have their own kinds
