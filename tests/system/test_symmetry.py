@@ -170,7 +170,7 @@ def test_every_command_takes_an_interval(ranks):
     )
     briefly = flags({"time.end": 1})
     commands = {
-        "run": ([], ["fields.pvd"]),
+        "run": (briefly * (ranks > 1), ["fields.pvd"]),
         "converge": ([*briefly, "--in", "space", "--levels", 3], ["convergence.tex"]),
         "modes": (["--count", 2], ["modes.csv"]),
     }
