@@ -15,7 +15,7 @@ from rimwave.algebra.operator import Operator
 from rimwave.kernels.pointwise import fused, into
 from rimwave.kernels.rows import PlacedRows
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import Route
+from rimwave.support.parallel import route_to_holders
 
 _DENSE = 0.3  # of a diagonal; a sparse row reads 24 bytes for an entry, and a dense one 8
 
@@ -81,11 +81,10 @@ def own_entries(layout: Layout, block: Block) -> OwnEntries:
         couplings = sparse.coo_array(shape)
         if any(test != trial for test, trial in block.links):
             entries, numbers = operator.local_matrix().tocoo(), layout.global_numbers()
-            firsts = np.cumsum([0, *layout.comm.allgather(layout.size)])
             rows, columns = numbers[entries.row], numbers[entries.col]
             apart = rows != columns
-            route = Route(layout.comm, firsts.searchsorted(rows[apart], side="right") - 1)
-            where = [route.there(x[apart]) - firsts[layout.comm.rank] for x in (rows, columns)]
+            route, first = route_to_holders(layout.comm, layout.size, rows[apart])
+            where = [route.there(x[apart]) - first for x in (rows, columns)]
             couplings = sparse.coo_array((route.there(entries.data[apart]), where), shape=shape)
             couplings.sum_duplicates()
         block.own_entries = OwnEntries(operator.diagonal(), couplings)

@@ -27,12 +27,12 @@ class FormSimulation(TimeLoop):
         forms.check()
         super().__init__(forms.u.function_space.mesh.comm)
         self._forms, self._case, self._kind = forms, case, scheme
-        self._start(case)
+        self._start()
         warn_of_idle_keys(case, self.scheme)
         self._publish()
 
-    def _start(self, case: Case) -> None:
-        forms = self._forms
+    def _start(self) -> None:
+        forms, case = self._forms, self._case
         self.system = system = FormProblem(forms, case.time).system
         u, v = (x.x.array[: system.layout.size].copy() for x in (forms.u, forms.v))
         with together(self.comm):
@@ -69,7 +69,7 @@ class FormSimulation(TimeLoop):
         present = [forms.u.x.array, forms.v.x.array, *forms.inputs()]
         if not self.finished and self._differ(self._published + self._inputs, present):
             earlier = self._stepper
-            self._start(self._case)
+            self._start()
             earlier.close()
             state = self.state
             progress = replace(earlier.progress, step=min(earlier.step_size, self.step_size))

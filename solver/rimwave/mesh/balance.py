@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rimwave.case.model import Case
-from rimwave.mesh.domain import Domain, placed
+from rimwave.mesh.domain import Domain, origins_of, placed
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import determinants
 from rimwave.support.arrays import Floats, Indices, Mask
@@ -100,7 +100,7 @@ def moved(domain: Domain, ranks: Indices, plain: PlainMesh | None = None) -> Dom
     """Each cell to the rank that is given for it. `plain` has the same cells on other nodes."""
     comm = domain.comm
     mesh = placed(comm, plain or domain.plain(), ranks)
-    origins = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+    origins = origins_of(mesh)
     result = replace(domain, mesh=mesh, cell_ids=fetched(comm, domain.cell_ids, origins), groups=[])
     for group in domain.groups:
         if group.dimension == domain.dimension:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import dolfinx
 import numpy as np
 
-from rimwave.mesh.domain import Domain, Group, placed
+from rimwave.mesh.domain import Domain, Group, origins_of, placed
 from rimwave.mesh.plain import PlainMesh, flattened
 from rimwave.mesh.reference import CELL_DIMENSION, ReferenceCell
 from rimwave.support.arrays import Indices, Mask
@@ -27,7 +27,7 @@ class Borrowed(NamedTuple):
         """Its `cell_ids` are the cells' global numbers in the user's mesh."""
         plain = self._plain(comm)
         mesh = placed(comm, plain, np.full(len(plain.cells), comm.rank))
-        ids = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+        ids = origins_of(mesh)
         domain = Domain(comm, mesh, plain.cell, ids, [])
         top = domain.dimension
         for name, dimension in (("cell_tags", top), ("facet_tags", top - 1)):

@@ -186,6 +186,11 @@ def create_mesh(comm: Comm, plain: PlainMesh, partitioner: Any = None) -> Any:
     return mesh
 
 
+def origins_of(mesh: Any) -> Indices:
+    """For each cell, its number among those that the mesh was made from."""
+    return np.array(mesh.topology.original_cell_index, dtype=np.int64)
+
+
 def placed(comm: Comm, plain: PlainMesh, ranks: Indices) -> Any:
     """A DOLFINx mesh with each cell on the rank that is given for it."""
 
@@ -213,7 +218,7 @@ def distribute(comm: Comm, plain: PlainMesh) -> Domain:
         raise InputError(
             f"DOLFINx cannot connect its cells ({error}). Look for cells that overlap."
         ) from None
-    ids = np.array(mesh.topology.original_cell_index, dtype=np.int64)
+    ids = origins_of(mesh)
     domain = Domain(comm, mesh, plain.cell, ids, [])
     domain.groups.extend(_distribute_group(domain, plain, group) for group in plain.groups)
     return domain

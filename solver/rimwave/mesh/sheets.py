@@ -15,7 +15,7 @@ from scipy import sparse
 from rimwave.case.model import Case
 from rimwave.case.spelling import entry_paths
 from rimwave.mesh.balance import gathered_on_one_rank, moved
-from rimwave.mesh.domain import Cut, Domain
+from rimwave.mesh.domain import Cut, Domain, origins_of
 from rimwave.mesh.plain import PlainMesh
 from rimwave.mesh.reference import normals
 from rimwave.support.arrays import Floats, Indices, Mask
@@ -34,7 +34,7 @@ def cut_along_sheets(case: Case, domain: Domain) -> Domain:
     facets = np.concatenate([x for _, x in sheets.values()])
     plain = _opened(domain, facets, _touching(domain, facets))
     result = moved(domain, np.full(len(plain.cells), domain.comm.rank), plain)
-    before = fetched(domain.comm, np.arange(len(plain.cells)), _origins(result))
+    before = fetched(domain.comm, np.arange(len(plain.cells)), origins_of(result.mesh))
     cuts = []
     for kind, (key, _) in sheets.items():
         cells, numbers = sides[kind]
@@ -45,10 +45,6 @@ def cut_along_sheets(case: Case, domain: Domain) -> Domain:
                 cells, numbers = _oriented(result, key, cells, numbers)
         cuts.append(Cut(kind, key, cells, result.cell_facets[cells, numbers]))
     return replace(result, cuts=cuts)
-
-
-def _origins(domain: Domain) -> Indices:
-    return np.array(domain.mesh.topology.original_cell_index, dtype=np.int64)
 
 
 def _sheets(case: Case, domain: Domain) -> dict[Any, tuple[str, Indices]]:

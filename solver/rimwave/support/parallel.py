@@ -105,11 +105,16 @@ class Route:
         return result
 
 
+def route_to_holders(comm: Comm, count: int, numbers: Indices) -> tuple[Route, int]:
+    """For some of the rows of which each rank holds `count`. Also this rank's first number."""
+    firsts = np.cumsum([0, *comm.allgather(count)])
+    return Route(comm, np.searchsorted(firsts, numbers, side="right") - 1), firsts[comm.rank]
+
+
 def fetched(comm: Comm, shares: NDArray[Any], numbers: Indices) -> NDArray[Any]:
     """Some rows of an array that is all ranks' `shares`, one after the other."""
-    firsts = np.cumsum([0, *comm.allgather(len(shares))])
-    route = Route(comm, np.searchsorted(firsts, numbers, side="right") - 1)
-    return route.back(shares[route.there(numbers) - firsts[comm.rank]])
+    route, first = route_to_holders(comm, len(shares), numbers)
+    return route.back(shares[route.there(numbers) - first])
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from rimwave.fem.sampling import values_at
 from rimwave.fem.space import Region, Space
 from rimwave.mesh.borrowed import Borrowed
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import Route
+from rimwave.support.parallel import route_to_holders
 from rimwave.system.problem import Problem
 
 
@@ -51,9 +51,8 @@ def function_on(borrowed: Borrowed, space: Space, name: str, nodal: Floats) -> A
         element = basix.ufl.element("Discontinuous Lagrange", domain.cell.name, degree)
     target = dolfinx.fem.functionspace(borrowed.mesh, element)
     shapes = space.whole.shape_functions(target.element.interpolation_points)
-    firsts = np.cumsum([0, *space.comm.allgather(borrowed.own_cells)])
-    route = Route(space.comm, firsts.searchsorted(domain.cell_ids, side="right") - 1)
-    places = target.dofmap.list[route.there(domain.cell_ids) - firsts[space.comm.rank]]
+    route, first = route_to_holders(space.comm, borrowed.own_cells, domain.cell_ids)
+    places = target.dofmap.list[route.there(domain.cell_ids) - first]
     function, holders = (dolfinx.fem.Function(target, name=name) for _ in range(2))
     function.x.array[places] = route.there(nodal[space.whole.cell_unknowns] @ shapes.T)
     holders.x.array[places] = 1
