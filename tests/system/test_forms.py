@@ -144,6 +144,7 @@ def test_forms_that_cannot_work_are_refused_by_name():
         ({"damping": v * a * w * dx}, "damping holds v"),
         ({"stiffness": u * w * dx}, "stiffness must be a bilinear"),
         ({"load": a * w * dx}, "load must be a linear"),
+        ({"stiffness": ufl.sin(x + t) * a.dx(0) * w * dx}, "not symmetric"),
         ({"bcs": [0]}, r"bcs\[0\]"),
         ({"time": {"end": 1, "stp": 1}}, "time.stp"),
     ]:

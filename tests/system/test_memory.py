@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from rimwave import Simulation, converge, modes, run
+from rimwave import Simulation, converge, modes, plot, run
 from rimwave.case.tables import SCHEMES
+from rimwave.physics.attenuation import fitted_loss
 from support import case_of, on_ranks, solved
 
 RHO, C, K = 1.3, 1.6, np.pi
@@ -120,3 +121,21 @@ def test_attenuation_follows_a_speed_that_varies():
     )
     assert np.log(abs(a / b)) == pytest.approx(0.3, rel=0.03)
     assert result.summary["attenuation"][0]["fit_error"] < 0.03
+
+
+def test_the_decay_fit_and_the_picture_of_an_attenuation():
+    law = {"coefficient": 0.1, "power": 1.3, "frequency": 1, "band": [0.3, 3]}
+    case = case_of(
+        mesh={"shape": "interval", "size": 0.25, "order": 4, "lumped": True},
+        bulk={"stiffness": 4, "attenuation": law},
+        boundary={"type": "dirichlet"},
+        initial={"u": "sin(pi*x)"},
+        time={"end": 20, "scheme": "leapfrog4"},
+    )
+    summary = run(case, "out").summary
+    assert summary["decay"]["law"] == "exponential"
+    assert summary["decay"]["rate"] == pytest.approx(2 * 2 * 0.1, rel=0.04)
+    assert fitted_loss(summary["attenuation"][0], np.array([2.0])) == pytest.approx(
+        0.1 * 2**1.3, 0.03
+    )
+    assert "attenuation.png" in [x.name for x in plot("out")]

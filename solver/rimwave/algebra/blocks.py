@@ -20,6 +20,7 @@ class Block(ABC):
     is_nodal = False  # whether it couples only unknowns at the same node
     on_wall = False
     own_entries: Any = None  # nodal.py keeps them here
+    family: object = None  # blocks that share it are one matrix, and differ only in their columns
     links: frozenset[tuple[str, str]] = frozenset()  # the fields of its rows and of its columns
 
     def __init__(self, rows: Selection, columns: Selection, size: int, symmetric: bool) -> None:
@@ -38,7 +39,21 @@ class Block(ABC):
 
     def add_local(self, factor: float, local: Floats, result: Floats) -> None:
         """result += factor A local, for two local vectors."""
-        add_multiple(result, self.rows, factor, self.product(local[self.columns]))
+        add_multiple(result, self.rows, factor, self.product(self.read(local)))
+
+    def read(self, local: Floats) -> Floats:
+        """The entries of a local vector at its columns."""
+        return local[self._stretches[1]]
+
+    @cached_property
+    def _stretches(self) -> list[Selection]:
+        """Its rows and its columns, as slices where that saves a copy."""
+        return [
+            slice(x[0], x[-1] + 1)
+            if not isinstance(x, slice) and len(x) and (np.diff(x) == 1).all()
+            else x
+            for x in (self.rows, self.columns)
+        ]
 
     @cached_property
     def main_diagonal(self) -> Floats:
@@ -59,7 +74,7 @@ class Block(ABC):
 
     def share_of_form(self, left: Floats, right: Floats) -> float:
         """leftᵀ A right, for two local vectors."""
-        return float(np.dot(left[self.rows], self.product(right[self.columns])))
+        return float(np.dot(left[self._stretches[0]], self.product(self.read(right))))
 
 
 class MatrixBlock(Block):
@@ -116,11 +131,12 @@ class NodalBlock(Block):
         _added(into(result), None, float(factor), self.entries, values)
 
     def add_local(self, factor: float, local: Floats, result: Floats) -> None:
-        sums = picked(result, self.rows)
-        _added(into(sums), sums, float(factor), self.entries, picked(local, self.columns))
+        rows, columns = self._stretches
+        sums = picked(result, rows)
+        _added(into(sums), sums, float(factor), self.entries, picked(local, columns))
 
     def share_of_form(self, left: Floats, right: Floats) -> float:
-        ends = picked(left, self.rows), picked(right, self.columns)
+        ends = map(picked, (left, right), self._stretches)
         return float(_form(into(), self.entries, *ends)[0])
 
 

@@ -115,10 +115,15 @@ class Operator:
         result = self.layout.new_local()
         first = next((x for x in self.terms if isinstance(x.rows, slice)), None)
         result[: self.layout.u_start if first else None] = 0
-        if first:
+        alike = [x for x in self.terms if first and first.family and x.family == first.family]
+        if first and len(alike) > 1:  # as with memory: one product serves for all
+            terms = [(self.terms[x], x.read(local)) for x in alike]
+            values = combination(terms, self.layout.new_local()[: first.size])
+            first.set_product(1.0, values, result[first.rows])
+        elif first:
             first.set_product(self.terms[first], local[first.columns], result[first.rows])
         for block, factor in self.terms.items():
-            if block is not first:
+            if block is not first and block not in alike:
                 block.add_local(factor, local, result)
         return result
 

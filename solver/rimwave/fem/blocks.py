@@ -86,6 +86,7 @@ class BlockMaker:
         name = region, integrand, test, trial
         if name not in self._unit_blocks:
             self._unit_blocks[name] = make([1.0])
+            self._unit_blocks[name].family = region, integrand, test
         return self._unit_blocks[name], float(values[0])
 
     def gradient(

@@ -2,22 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
 from typing import Any
 
 import dolfinx
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
-from rimwave.algebra.blocks import Block
 from rimwave.case.tables import Time
 from rimwave.fem.data import Datum
 from rimwave.fem.space import as_variables
 from rimwave.forms.assembly import Compiled, FormSource, Workspace
+from rimwave.forms.reassembled import Reassembled
 from rimwave.forms.separation import Separation
-from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import Expression, variable
 from rimwave.solvers.matrices import assemble, empty_matrix
 from rimwave.support.arrays import Floats
@@ -36,6 +33,7 @@ from rimwave.system.varying import (
 )
 
 _ORDERS = {"stiffness": 0, "damping": 1, "mass": 2}
+_SKEW_AND_MOVING = "stiffness holds t in a term that is not symmetric. Move it to load."
 
 
 @dataclass(frozen=True)
@@ -108,53 +106,11 @@ def _native(space: Any) -> Any:
     return getattr(space, "_cpp_object", space)
 
 
-class _Reassembled:
-    """g(t) times a matrix in which t cannot be told from x."""
-
-    def __init__(self, pace: Datum, form: Any, workspace: Workspace, signals: list[Datum]) -> None:
-        self.data, self._form, self._workspace = [pace, *signals], form, workspace
-        self._compiled = Compiled(form, workspace)
-        self._block = lru_cache(maxsize=4)(self._assembled)
-
-    def _assembled(self, t: float) -> Block:
-        self._workspace.set(t)
-        return self._workspace.block(self._compiled.matrix())
-
-    def at(self, t: float) -> tuple[Block, float]:
-        return self._block(t), self.data[0].at_time(t)
-
-    @cached_property
-    def rate(self) -> "_Rate":
-        return _Rate(self)
-
-
-class _Rate:
-    """Its derivative in time, by UFL."""
-
-    def __init__(self, term: _Reassembled) -> None:
-        workspace, form, pace = term._workspace, term._form, term.data[0]  # noqa: SLF001
-        self.data, self._term, self._workspace = term.data, term, workspace
-        self._paces = pace, pace.part(derivative(pace.expression, "t"))
-        t = ufl.variable(workspace.t)
-        slope = expand_derivatives(ufl.diff(ufl.replace(form, {workspace.t: t}), t))
-        self._slope = None if slope.empty() else Compiled(slope, workspace)
-
-    @property
-    def rate(self) -> "_Rate":
-        raise TypeError("no scheme takes a second derivative of K")
-
-    def at(self, t: float) -> tuple[Block, float]:
-        matrix = self._paces[1].at_time(t) * self._term.at(t)[0].matrix
-        if self._slope:
-            self._workspace.set(t)
-            matrix = matrix + self._paces[0].at_time(t) * self._slope.matrix()
-        return self._workspace.block(matrix), 1.0
-
-
 class FormProblem:
     def __init__(self, forms: Forms, time: Time) -> None:
         self._workspace = workspace = Workspace(forms.u.function_space)
         self._separation = Separation(workspace.t, list(workspace.solution.values()))
+        self._some_times = [time.first + time.duration * x for x in (0.13, 0.57, 1)]
         own = {forms.u: workspace.solution["u"], forms.v: workspace.solution["v"]}
         own |= {} if forms.t is None else {forms.t: workspace.t}
         given = {name: ufl.replace(form, own) for name, form in forms.by_name.items()}
@@ -190,7 +146,10 @@ class FormProblem:
         for (pace, held), part in self._separation.by_pace(form).items():
             factor = Datum(name, pace)
             if held:
-                yield use, _Reassembled(factor, part, workspace, self._signals(name, part))
+                term = Reassembled(factor, part, workspace, self._signals(name, part))
+                if order == 0 and not all(term.at(t)[0].symmetric for t in self._some_times):
+                    raise InputError(_SKEW_AND_MOVING)
+                yield use, term
                 continue
             block = workspace.block(matrix := Compiled(part, workspace).matrix())
             with together(workspace.comm):
@@ -200,9 +159,7 @@ class FormProblem:
             elif order == 2:
                 raise InputError("mass is not symmetric. Swap its two functions, and compare.")
             elif pace.variables:
-                raise InputError(
-                    "stiffness holds t in a term that is not symmetric. Move it to load."
-                )
+                raise InputError(_SKEW_AND_MOVING)
             else:  # the skew part stores no energy
                 for sign, own_use in ((1, use), (-1, use._replace(counts_as="loss"))):
                     half = workspace.block((matrix + sign * matrix.T).tocsr() / 2)

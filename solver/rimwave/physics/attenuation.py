@@ -68,8 +68,10 @@ class Attenuation(Table):
         result = self.model_copy()
         result._fit = _Fit(speeds, static, strengths, times / omega)  # noqa: SLF001
         pairs = zip(strengths[-1].tolist(), (times / omega).tolist(), strict=True)
-        report = {"relaxation": [{"strength": s, "time": T} for s, T in pairs], "fit_error": error}
-        return result, report | {"speed": fastest, "static_stiffness": float(static[-1])}
+        report: dict[str, Any] = {"relaxation": [{"strength": s, "time": T} for s, T in pairs]}
+        report["fit_error"] = error
+        report |= {"speed": fastest, "static_stiffness": float(static[-1])}
+        return result, report | {"law": self.model_dump()}
 
     def static_share(self, speed: Expression) -> Expression:
         """κ."""
@@ -131,6 +133,14 @@ class _Law:
                 return times
             fits.append((loss, times))
         return min(fits, key=lambda fit: fit[0])[1]
+
+
+def fitted_loss(report: dict[str, Any], frequencies: Floats) -> Floats:
+    """In nepers for each unit of length, from an entry of the summary."""
+    omega = math.tau * frequencies
+    strengths, times = np.array([[x["strength"], x["time"]] for x in report["relaxation"]]).T
+    modulus = report["static_stiffness"] * _modulus(omega, strengths, times)
+    return np.real(1j * omega / (report["speed"] * np.sqrt(modulus)))
 
 
 def _modulus(nu: Floats, strengths: Floats, times: Floats) -> Any:

@@ -13,12 +13,12 @@ from rimwave.output.summary import read_summary
 from rimwave.output.tables import read_columns
 from rimwave.output.vtu import read_pvd
 from rimwave.pictures.curves import curve_figures, is_on_an_interval
+from rimwave.pictures.fits import attenuation_figure, walls_figure
 from rimwave.pictures.series import energy_figure, probe_figure
 from rimwave.pictures.snapshots import Film
 from rimwave.pictures.spectra import modes_figure, response_figure
 from rimwave.pictures.studies import convergence_figure, sweep_figure
 from rimwave.pictures.style import paper_style
-from rimwave.pictures.walls import walls_figure
 from rimwave.support.errors import InputError, suggest
 
 _FORMATS = ("png", "pdf", "svg")
@@ -82,6 +82,8 @@ def _figures(path: Path, own_scales: bool) -> Iterator[tuple[str, Figure]]:
             yield name, chart(columns)
     if walls := [wall for wall in read_summary(path).get("walls", []) if "data" in wall]:
         yield "walls", walls_figure(walls)
+    if materials := read_summary(path).get("attenuation"):
+        yield "attenuation", attenuation_figure(materials)
     snapshots, titles = read_pvd(path / INDEX), None
     if not snapshots:
         return
