@@ -150,7 +150,7 @@ def forms_and_memory() -> Iterator[Row]:
     yield Row(what, plain["step"] / ours["step"], "≥ 5", _timing(ours))
     yield Row("… its error E", ours["error"], "≤ 4.6e-5")
     law = {"coefficient": 0.05, "power": 1.3, "frequency": 1, "band": [0.3, 3]}
-    runs = [{"time.end": 0.25, "bulk.attenuation": x} for x in (None, law)]
+    runs = [{"time.end": 0.25, "time.step": 0.005, "bulk.attenuation": x} for x in (None, law)]
     lossless, lossy = measure("steady_step", "shoebox", runs, ranks=1)
     what = "`leapfrog4`: a step with attenuation over a decade, over the lossless one"
     yield Row(what, lossy["step"] / lossless["step"], "≤ 2", _timing(lossless))

@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from rimwave.case.model import Case
     from rimwave.commands.converge import converge
     from rimwave.commands.export import export
+    from rimwave.commands.gradient import gradient
+    from rimwave.commands.harmonic import harmonic
     from rimwave.commands.modes import modes
+    from rimwave.commands.optimize import optimize
     from rimwave.commands.response import response
     from rimwave.commands.run import run
     from rimwave.commands.sweep import sweep
@@ -32,7 +35,10 @@ __all__ = [
     "__version__",
     "converge",
     "export",
+    "gradient",
+    "harmonic",
     "modes",
+    "optimize",
     "plot",
     "response",
     "run",
@@ -50,6 +56,9 @@ _HOMES = {
     "State": "schemes.state",
     "converge": "commands.converge",
     "export": "commands.export",
+    "gradient": "commands.gradient",
+    "harmonic": "commands.harmonic",
+    "optimize": "commands.optimize",
     "modes": "commands.modes",
     "plot": "pictures",
     "response": "commands.response",

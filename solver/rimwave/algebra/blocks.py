@@ -67,10 +67,13 @@ class Block(ABC):
     def transposed(self) -> "Block":
         if self.symmetric:
             return self
-        block = MatrixBlock(self.matrix.T, self.columns, self.rows)
+        block = self._with_sides_swapped()
         block.is_nodal, block.on_wall = self.is_nodal, self.on_wall
         block.links = frozenset((trial, test) for test, trial in self.links)
         return block
+
+    def _with_sides_swapped(self) -> "Block":
+        return MatrixBlock(self.matrix.T, self.columns, self.rows)
 
     def share_of_form(self, left: Floats, right: Floats) -> float:
         """leftᵀ A right, for two local vectors."""
@@ -127,6 +130,9 @@ class NodalBlock(Block):
     def product(self, values: Floats) -> Floats:
         return self.entries * values
 
+    def _with_sides_swapped(self) -> Block:
+        return NodalBlock(self.entries, self.columns, self.rows, symmetric=False)
+
     def set_product(self, factor: float, values: Floats, result: Floats) -> None:
         _added(into(result), None, float(factor), self.entries, values)
 
@@ -169,3 +175,26 @@ class ScaledColumns(Block):
 
     def product(self, values: Floats) -> Floats:
         return self._block.product(self._scales * values)
+
+    def _with_sides_swapped(self) -> Block:
+        return _ScaledRows(self, self._block, self._scales)
+
+
+class _ScaledRows(Block):
+    """The transpose of those, where the other block is symmetric."""
+
+    def __init__(self, original: ScaledColumns, block: Block, scales: Floats) -> None:
+        super().__init__(original.columns, original.rows, block.size, symmetric=False)
+        self._original = ScaledColumns(block, scales, original.columns)
+        self._block, self._scales = block, scales
+
+    @property
+    def matrix(self) -> Any:
+        return sparse.csr_array(self._original.matrix.T)
+
+    @property
+    def main_diagonal(self) -> Floats:
+        return self._original.main_diagonal
+
+    def product(self, values: Floats) -> Floats:
+        return self._scales * self._block.product(values)

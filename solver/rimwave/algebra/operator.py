@@ -53,16 +53,17 @@ class Multiplied:
     """A vector whose product with each block is worked out once."""
 
     def __init__(self, layout: Layout, vector: Floats) -> None:
-        self.vector = vector
+        self.vector, self._layout = vector, layout
         self.local, self._products = layout.recall(vector)
+
+    def product(self, block: Block) -> Floats:
+        if block not in self._products:
+            self._products[block] = product_of(self._layout, block, self.local[block.columns])
+        return self._products[block]
 
     def shares(self, operator: Operator) -> list[Share]:
         """Those of operator @ vector."""
-        products = self._products
-        for block in operator.terms:
-            if block not in products:
-                products[block] = product_of(operator.layout, block, self.local[block.columns])
-        return [(block.rows, c, products[block]) for block, c in operator.terms.items()]
+        return [(block.rows, c, self.product(block)) for block, c in operator.terms.items()]
 
     def share_of_form(self, left: Floats, operator: Operator) -> float:
         """This rank's term in the sum leftᵀ A vector, where `left` is a local vector."""

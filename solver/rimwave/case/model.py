@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Annotated, Any, NamedTuple, Self
 
@@ -36,6 +37,7 @@ class _Origin(NamedTuple):
     folder: Path
     name: str
     bindings: dict[str, Expression]  # the value of each parameter that is a symbol
+    samples: dict[str, Sampled]  # of each entry of [data]
 
 
 class Case(Table):
@@ -57,8 +59,12 @@ class Case(Table):
     probes: dict[str, Point] = key({}, "Named points at which to record the solution.")
     output: tables.Output = key({}, "What to write.")
     solver: tables.Solver = key({}, "The linear solves.")
+    objective: tables.Objective | None = None
+    design: dict[str, tables.Bounds] | None = key(
+        None, "For `optimize`: entries of [parameters], each with its `[low, high]`."
+    )
 
-    _origin: _Origin = PrivateAttr(default_factory=lambda: _Origin({}, Path.cwd(), "case", {}))
+    _origin: _Origin = PrivateAttr(default_factory=lambda: _Origin({}, Path.cwd(), "case", {}, {}))
 
     @model_validator(mode="after")
     def _output_is_bounded(self) -> Self:
@@ -106,9 +112,8 @@ class Case(Table):
         if not isinstance(written.get("parameters", {}), dict):
             raise InputError("parameters: expected a table. Write [parameters] above its keys.")
         try:
-            parameters = read_parameters(
-                written.get("parameters", {}), _data(written, Path(folder))
-            )
+            samples = _data(written, Path(folder))
+            parameters = read_parameters(written.get("parameters", {}), samples)
             case = cls.model_validate(written, context={"parameters": parameters})
         except ValidationError as error:
             messages = {_path(found, written): _cause(found) for found in error.errors()}
@@ -118,6 +123,7 @@ class Case(Table):
             Path(folder).absolute(),
             re.sub(r"[/\\\0]|^\.*$", "_", name),
             parameters.bindings,
+            samples,
         )
         for path, value in leaves(case):
             if isinstance(value, Formula):
@@ -126,7 +132,7 @@ class Case(Table):
 
     def with_settings(self, settings: Mapping[str, Any]) -> Self:
         """A copy with changes such as `{"time.step": 0.01}`. A value of None removes a key."""
-        written, folder, name, _ = self._origin
+        written, folder, name, *_ = self._origin
         return self.from_dict(written, settings, folder=folder, name=name)
 
     def to_dict(self) -> dict[str, Any]:
@@ -137,11 +143,20 @@ class Case(Table):
         return content
 
 
+def written_tables(case: Case) -> dict[str, Any]:
+    """As `to_dict`, but without the defaults."""
+    content = plain(case._origin.written)
+    for holder, name in file_entries({"mesh": {}, "boundary": []} | content):
+        holder[name] = str(path_to(case, holder[name]))
+    return content
+
+
 def file_entries(content: dict[str, Any]) -> list[tuple[dict[str, Any], str]]:
     """Of the tables that `to_dict` gives, each that names a file, with that key."""
     holders = [(content["mesh"], "file"), (content["mesh"], "facet_file")]
     holders += [(wall, "table") for wall in content["boundary"]]
     holders += [(entry, "file") for entry in content.get("data", {}).values()]
+    holders += [(content.get("objective", {}), "probes")]
     return [(holder, name) for holder, name in holders if name in holder]
 
 
@@ -156,7 +171,8 @@ def _data(written: dict[str, Any], folder: Path) -> dict[str, Sampled]:
         taken = {*VARIABLES, *FUNCTIONS, *VELOCITIES, *WORDS, *written.get("parameters", {})}
         if name in taken or name.lower() in FUNCTIONS or not name.isidentifier():
             raise InputError(f"data.{name}: this name is taken, or is not one word. Rename it.")
-        found[name] = read_data(f"data.{name}", _find(folder.absolute(), entry.file), entry)
+        samples = read_data(f"data.{name}", _find(folder.absolute(), entry.file), entry)
+        found[name] = replace(samples, name=name)
     return found
 
 
@@ -175,6 +191,15 @@ def bound(case: Case, formula: Expression) -> Expression:
     """With the values of the case's parameters in place of their symbols."""
     bindings = case._origin.bindings
     return substitute(formula, bindings) if formula.variables & bindings.keys() else formula
+
+
+def bindings_of(case: Case) -> dict[str, Expression]:
+    """The value of each parameter that is a number, by its symbol."""
+    return case._origin.bindings
+
+
+def samples_of(case: Case) -> dict[str, Sampled]:
+    return case._origin.samples
 
 
 def since_start(case: Case, formula: Expression) -> Expression:

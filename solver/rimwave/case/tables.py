@@ -15,6 +15,8 @@ from rimwave.keys.values import (
     Number,
     OfSpace,
     OfSpaceTime,
+    Source,
+    Weight,
 )
 
 SCHEMES = {  # each has a file of this name in schemes/; true if it finds a step of its own
@@ -129,6 +131,21 @@ class Exact(Table):
     manufacture: bool = key(
         False, "Add the forcing, initial and Dirichlet data that make this the solution."
     )
+
+
+class Objective(Table):
+    """What `gradient` differentiates and `optimize` minimises. Its parts add up."""
+
+    energy: Weight | None = key(None, "The weight of the final energy.")
+    integral: Source | None = key(
+        None, "A formula in t, x, u, v and ∇u, to integrate over the bulk and the time."
+    )
+    probes: str | None = key(
+        None, "A file with columns as in probes.csv, for half the integral of the squared misfit."
+    )
+
+
+Bounds = Annotated[list[Number], Field(min_length=2, max_length=2)]
 
 
 class Time(Table):

@@ -1,4 +1,4 @@
-"""The commands that give modes, responses and matrices."""
+"""The commands that give modes, steady waves, responses and matrices."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,7 +7,16 @@ from typer import Argument, Option
 
 from rimwave.cli import display
 from rimwave.cli.job import parallel_job, say
-from rimwave.cli.options import CaseFile, OutputFolder, Overwrite, Ranks, Settings, load_case
+from rimwave.cli.options import (
+    CaseFile,
+    OutputFolder,
+    Overwrite,
+    Ranks,
+    Settings,
+    frequency_band,
+    load_case,
+    numbers,
+)
 
 FrozenAt = Annotated[
     float | None,
@@ -38,6 +47,35 @@ def modes(
             WORLD, output, case.name, "modes", overwrite=overwrite, resume=False
         ) as folder:
             display.show_table(find_modes(case, count, near, time, folder, say, WORLD).rows, 6)
+        say(f"results in {folder.path}")
+
+
+def harmonic(
+    case_file: CaseFile,
+    frequencies: Annotated[
+        str, Option(metavar="LOW:HIGH:COUNT", help="Equally spaced, as ω/2π.", show_default=False)
+    ],
+    fields_at: Annotated[
+        str, Option(metavar="F,G", help="Also write the fields at these frequencies.")
+    ] = "",
+    tolerance: Annotated[float, Option(help="The relative residual at every frequency.")] = 1e-8,
+    settings: Settings = None,
+    output: OutputFolder = None,
+    overwrite: Overwrite = False,
+    ranks: Ranks = None,
+) -> None:
+    """Find the steady waves of the point sources, over a band."""
+    with parallel_job(ranks):
+        band, chosen = frequency_band(frequencies), numbers("--fields-at", fields_at)
+        case = load_case(case_file, settings, needs_time=False)
+        from rimwave.commands.harmonic import find_steady_waves
+        from rimwave.output.folder import claimed
+        from rimwave.support.parallel import WORLD
+
+        with claimed(
+            WORLD, output, case.name, "harmonic", overwrite=overwrite, resume=False
+        ) as folder:
+            find_steady_waves(case, band, chosen, tolerance, folder, say, WORLD)
         say(f"results in {folder.path}")
 
 

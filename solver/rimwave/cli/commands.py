@@ -10,7 +10,7 @@ from typing import Annotated
 
 from typer import Argument, Option, Typer
 
-from rimwave.cli import answers, display
+from rimwave.cli import answers, display, inverse
 from rimwave.cli.job import is_first_process, parallel_job, reported, say
 from rimwave.cli.options import (
     CaseFile,
@@ -166,7 +166,14 @@ def sweep(
             raise ComputationError(f"{failed} of {len(statuses)} runs failed. sweep.csv says why.")
 
 
-for command in (answers.modes, answers.response, answers.export):
+for command in (
+    answers.modes,
+    answers.harmonic,
+    answers.response,
+    answers.export,
+    inverse.gradient,
+    inverse.optimize,
+):
     app.command()(command)
 
 

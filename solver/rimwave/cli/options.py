@@ -30,7 +30,9 @@ WallTime = Annotated[
 ]
 
 
-def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -> "Case":
+def load_case(
+    path: Path, settings: list[str] | None, mesh_only: bool = False, needs_time: bool = True
+) -> "Case":
     from rimwave.case.mesh_files import MESH_SUFFIXES
     from rimwave.case.model import Case
     from rimwave.case.settings import parse_value, split_setting
@@ -50,7 +52,7 @@ def load_case(path: Path, settings: list[str] | None, mesh_only: bool = False) -
             raise
 
     found, tables = on_root(WORLD, read)
-    if mesh_only and "time" not in map(str.lower, tables):
+    if (mesh_only or not needs_time) and "time" not in map(str.lower, tables):
         tables["time"] = {"end": 1, "step": 1}  # never used
     changes = {key: parse_value(value) for key, value in map(split_setting, settings or [])}
     for key in changes.keys() & {"mesh.file", "mesh.facet_file"}:
@@ -76,6 +78,28 @@ def swept_values(options: list[str]) -> dict[str, list[Any]]:
             raise InputError(f"--over names {key} twice. List all its values in one option.")
         result[key] = [parse_value(value.strip()) for value in values if value.strip()]
     return result
+
+
+def numbers(option: str, text: str, separator: str = ",") -> list[float]:
+    try:
+        return [float(x) for x in text.split(separator)] if text.strip() else []
+    except ValueError:
+        raise InputError(
+            f"{option} {text}: give plain numbers, with '{separator}' between them."
+        ) from None
+
+
+def frequency_band(text: str) -> list[float]:
+    found = numbers("--frequencies", text, ":")
+    low, high, count = (
+        found if len(found) == 3 else [*found, *found, 1][:3] if len(found) == 1 else (0, 0, 0)
+    )
+    if not (1 <= count <= 1e6 and count % 1 == 0 and (low < high if count > 1 else low == high)):
+        raise InputError(
+            f"--frequencies {text}: write LOW:HIGH:COUNT, as in 20:200:181, with LOW below HIGH and "
+            "a COUNT from 2 to a million. A single frequency may stand alone."
+        )
+    return [low + (high - low) * k / max(count - 1, 1) for k in range(int(count))]
 
 
 def seconds(text: str | None) -> float | None:

@@ -89,14 +89,7 @@ def find_modes(
     rows = [_row(*pair) for pair in zip(found, errors, strict=True)]
     if folder:
         _write(folder, problem, found, rows)
-    names = [field.name for field in problem.named_fields]
-    shapes: list[dict[str, Any]] = [
-        {
-            n: (problem.nodal(x.real.copy(), n) + 1j * problem.nodal(x.imag.copy(), n))[own]
-            for n in names
-        }
-        for _, x, *_ in found
-    ]
+    shapes = [problem.complex_fields(mode.shape) for mode in found]
     return Modes(
         rows, problem.space.whole.coordinates[own], shapes, folder.path if folder else None
     )

@@ -20,6 +20,12 @@ from rimwave.support.arrays import Floats
 from rimwave.support.parallel import together, warn
 
 _WORTH_A_KERNEL = 20_000  # unknowns; below, a matrix stays in the CPU's cache
+_BOUNDS = (
+    (2, -1),
+    (-1, 2),
+    (0.25, 0),
+    (0.5, 0.5),
+)  # of `_within_reason`, as multiples of low and high
 
 
 class BlockMaker:
@@ -37,22 +43,22 @@ class BlockMaker:
         at_nodes = integrand is product or not self._space.domain.cell.is_simplex
         if (at_nodes and self._space.family.lumped) or not region.cell.dimension:
             return self._rule(region, None)
-        return self._inner_rule(region)
+        return self.inner_rule(region)
 
-    def _inner_rule(self, region: Region) -> Rule:
+    def inner_rule(self, region: Region) -> Rule:
         return self._rule(
             region, 2 * region.order + (region.symmetry.power if region.symmetry else 0)
         )
 
     def for_loads(self, region: Region) -> Assembler:
-        return self._assembler(self._inner_rule(region))
+        return self._assembler(self.inner_rule(region))
 
     def values(
         self, rule: Rule, key: str, components: Sequence[Expression], sign: Sign = "any"
     ) -> list[Values]:
         """Of formulas at the points of a rule. It is collective."""
         region = rule.region
-        inner = self._inner_rule(region)
+        inner = self.inner_rule(region)
 
         def on_cells(formula: Expression) -> Floats:
             result = np.empty((len(region.cell_unknowns), len(rule.weights)))
@@ -70,6 +76,28 @@ class BlockMaker:
                 on_cells(x) if x.variables else float(Datum(key, x).checked(sign))
                 for x in components
             ]
+
+    def values_transposed(
+        self, rule: Rule, formula: Expression, sign: Sign, weights: Floats
+    ) -> list[tuple[Points, Floats]]:
+        """Points at which `values` reads a formula, each with its effect on Σ weights × values."""
+        everywhere = rule.points_in(slice(None))
+        if not (rule.is_at_nodes and formula.variables):
+            return [(everywhere, weights)]
+        inner = self.inner_rule(rule.region)
+        at_nodes = Datum("", formula, everywhere)()
+        inside = Datum("", formula, inner.points_in(slice(None)))()
+        kept = _within_reason(at_nodes, inside, sign)
+        cells = np.flatnonzero((is_moved := ~(kept == at_nodes)).any(axis=1))
+        inside, kept, moved = inside[cells], kept[cells], (weights * is_moved)[cells]
+        low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
+        shares, rows = np.zeros(inside.shape), np.arange(len(cells))
+        for a, b in _BOUNDS:
+            is_it = kept == a * low + b * high
+            taken, moved = (moved * is_it).sum(axis=1), moved * ~is_it
+            shares[rows, inside.argmin(axis=1)] += a * taken
+            shares[rows, inside.argmax(axis=1)] += b * taken
+        return [(everywhere, weights * ~is_moved), (inner.points_in(cells), shares)]
 
     def block(
         self,

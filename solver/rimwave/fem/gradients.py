@@ -19,7 +19,7 @@ from rimwave.support.arrays import Floats
 
 def nodal_advection(rule: Rule, vector: Sequence[Values]) -> Any:
     region = rule.region
-    slopes = _reference_slopes(region)
+    slopes = reference_slopes(region)
     tests, trials = np.nonzero(np.abs(slopes).max(axis=0) > 1e-11)
     shape, parts = (region.size, region.size), []
     for cells in rule.batches():
@@ -41,7 +41,7 @@ def nodal_advection(rule: Rule, vector: Sequence[Values]) -> Any:
     return sparse.csr_array((data, (rows, columns)), shape=shape)
 
 
-def _reference_slopes(region: Region) -> Floats:
+def reference_slopes(region: Region) -> Floats:
     """As [direction, node, shape function]."""
     element, cell = region.element, region.cell
     if not cell.is_simplex:

@@ -30,7 +30,7 @@ class KernelBlock(Block):
         assemble: Callable[[], Any],
     ) -> None:
         super().__init__(rows, columns, region.size, symmetric)
-        self._loops, self._assemble = loops, assemble
+        self._loops, self._region, self._assemble = loops, region, assemble
         self._owned: int = region.function_space.dofmap.index_map.size_local
         self._matrix, self._assemblies = None, 0
 
@@ -75,6 +75,12 @@ class KernelBlock(Block):
             raise ValueError(f"a vector has {len(local)} entries, and needs {len(result)}")
         for loop in self._local_loops:
             loop.add_product(factor, values, result[part])
+
+    def _with_sides_swapped(self) -> Block:
+        """The loops' own matrix is symmetric."""
+        return KernelBlock(
+            self._loops, self._region, self.columns, self.rows, False, self._assemble
+        )
 
     @cached_property
     def _local_loops(self) -> list[CellLoop]:

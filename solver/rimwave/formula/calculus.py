@@ -7,6 +7,7 @@ from rimwave.formula.expression import (
     ONE,
     ZERO,
     Expression,
+    arguments_of,
     call,
     fold,
     number,
@@ -51,7 +52,9 @@ _PARTIALS: dict[str, Callable[..., list[Expression]]] = {
 }
 
 
-def derivative(root: Expression, name: str) -> Expression:
+def derivative(root: Expression, name: str, smoothed: bool = True) -> Expression:
+    """A grid of data is linear in each cell. Unless `smoothed`, its slope jumps between them."""
+
     def chain_rule(node: Expression, inner: list[Expression]) -> Expression:
         if name not in node.variables:
             return ZERO
@@ -59,9 +62,12 @@ def derivative(root: Expression, name: str) -> Expression:
             return ONE
         if node.operation == "where":  # select, since the other branch may not be finite
             return call("where", node.operands[0], *inner[1:])
-        if not (partials := _PARTIALS.get(node.operation, OPERATIONS[node.operation].partials)):
+        if samples := OPERATIONS[node.operation].samples:
+            outer = samples.partials(*node.operands, smoothed=smoothed)
+        elif node.operation in _PARTIALS:
+            outer = _PARTIALS[node.operation](*node.operands)
+        else:
             return ZERO
-        outer = partials(*node.operands)
         return sum((a * b for a, b in zip(outer, inner, strict=True) if b is not ZERO), ZERO)
 
     return fold(root, chain_rule)
@@ -95,7 +101,7 @@ def separate(root: Expression) -> Products:
     """Write a formula as a sum of g(t) a, as {a: g}, with t left in an a only where it must."""
 
     def rule(node: Expression, parts: list[Products]) -> Products:
-        if node.variables <= {"t"}:
+        if arguments_of(node) <= {"t"}:
             return {ONE: node}
         if "t" not in node.variables:
             return {node: ONE}
@@ -122,7 +128,7 @@ def _expand(node: Expression, parts: list[Products]) -> Products | None:
             return _multiply(first, first)
         case "abs" if len(first) == 1:
             return {call("abs", a): call("abs", g) for a, g in first.items()}
-        case "where" if operand.variables == {"t"}:
+        case "where" if arguments_of(operand) == {"t"}:
             return _collect(
                 [(a, call("where", operand, g, 0)) for a, g in parts[1].items()]
                 + [(a, call("where", operand, 0, g)) for a, g in last.items()]

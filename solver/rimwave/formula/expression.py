@@ -86,6 +86,20 @@ def variable(name: str) -> Expression:
 ZERO, ONE = number(0), number(1)
 
 
+def symbol_name(parameter: str) -> str:
+    """That of the variable which stands for one of the case's numbers. No other can have it."""
+    return f"[{parameter}]"
+
+
+def symbols_in(root: Expression) -> frozenset[str]:
+    return frozenset(name for name in root.variables if name.startswith("["))
+
+
+def arguments_of(root: Expression) -> frozenset[str]:
+    """Its variables without the symbols."""
+    return root.variables - symbols_in(root)
+
+
 def call(operation: str, *arguments: Operand) -> Expression:
     """Apply an operation, working out what needs no variable."""
     operands = tuple(x if isinstance(x, Expression) else number(x) for x in arguments)

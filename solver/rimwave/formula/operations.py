@@ -9,8 +9,8 @@ import numpy as np
 class Operation(NamedTuple):
     arity: int
     evaluate: Callable[..., Any]
-    partials: Callable[..., Any] | None = None  # only a user's data bring these two along
-    bounds: Callable[..., Any] | None = None
+    bounds: Callable[..., Any] | None = None  # only a user's data bring these two along
+    samples: Any = None
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -68,3 +68,4 @@ OPERATIONS = FUNCTIONS | {
     "or": _truth(np.logical_or),
     "not": _truth(np.logical_not, 1),
 }
+JUMPING = frozenset(["<", "<=", ">", ">=", "==", "!=", "sign", "floor", "ceil"])

@@ -20,7 +20,7 @@ from pydantic import (
 )
 
 from rimwave.formula.evaluation import Evaluator
-from rimwave.formula.expression import Expression, number, variable
+from rimwave.formula.expression import Expression, number, symbol_name, variable
 from rimwave.formula.parser import GRADIENT, VARIABLES, Names, find_name, parse
 from rimwave.formula.tokens import WORDS, FormulaError, Token, tokenize
 from rimwave.support.errors import InputError
@@ -46,11 +46,6 @@ class Constant(float):
 
 def symbolic(value: float) -> Expression:
     return value.symbolic if isinstance(value, Constant) else number(value)
-
-
-def symbol_name(parameter: str) -> str:
-    """No variable of a formula can have it."""
-    return f"[{parameter}]"
 
 
 class Parameters(NamedTuple):
@@ -167,6 +162,7 @@ _AS_WRITTEN = PlainSerializer(_written)
 CONSTANT = BeforeValidator(_constant)
 KEEPING_SYMBOLS = WrapValidator(_keeping_symbols)
 Number = Annotated[float, CONSTANT, NUMBER_OR_TEXT]
+Weight = Annotated[float, KEEPING_SYMBOLS, NUMBER_OR_TEXT]
 OfTime = Annotated[Formula, _depends_on("t"), _AS_WRITTEN, NUMBER_OR_TEXT]
 OfSpace = Annotated[Formula, _depends_on("xyz"), _AS_WRITTEN, NUMBER_OR_TEXT]
 OfSpaceTime = Annotated[Formula, _depends_on("txyz"), _AS_WRITTEN, NUMBER_OR_TEXT]

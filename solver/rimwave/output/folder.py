@@ -15,6 +15,7 @@ from rimwave.support.parallel import Comm, on_root
 
 MANIFEST = ".rimwave"  # the kind of result, then the name of each file written
 _LOCK = ".rimwave.lock"  # a file of its own: on SMB, a lock bars every other use of its file
+_RESUMED = ("run", "optimize")
 _LOCK_PATIENCE = 5.0  # the ranks of a job that was just killed may take a moment to go
 
 
@@ -199,7 +200,7 @@ def claimed(
         if folder.kind and not overwrite and not (resume and folder.kind == kind):
             raise InputError(
                 f"{folder.path} holds an earlier {folder.kind}. Pass --overwrite to replace it"
-                f"{' or --resume to go on with it' if folder.kind == kind == 'run' else ''}, "
+                f"{' or --resume to go on with it' if folder.kind == kind in _RESUMED else ''}, "
                 "or choose another --output."
             )
         folder.occupy()

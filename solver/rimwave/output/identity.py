@@ -12,6 +12,8 @@ from rimwave.support.errors import InputError
 _MAY_CHANGE = (
     "output.",
     "solver.",
+    "objective",
+    "design",
     "time.end",
     "time.max_step",
     "format",

@@ -1,5 +1,7 @@
 """The solution at named points."""
 
+from typing import Any
+
 import numpy as np
 
 from rimwave.algebra.operator import total_of
@@ -47,6 +49,18 @@ class Probes:
     def share(self, vector: Floats) -> list[float]:
         """This rank's terms in the values, which are sums over the ranks."""
         return [float(vector[places] @ weights) for places, weights in self._readings.values()]
+
+    def shares(self, vectors: Any) -> Any:
+        """The same for each row, which may be complex, as [row, value]."""
+        columns = [vectors[:, places] @ weights for places, weights in self._readings.values()]
+        return np.reshape(np.transpose(columns), (len(vectors), len(columns)))
+
+    def transposed(self, factors: Floats, size: int) -> Floats:
+        """The derivative of Σ factors × values, with respect to the vector that is read."""
+        result = np.zeros(size)
+        for factor, (places, weights) in zip(factors, self._readings.values(), strict=True):
+            result[places] += factor * weights
+        return result
 
     def values(self, u: Floats, v: Floats) -> dict[str, dict[str, float]]:
         result: dict[str, dict[str, float]] = {}

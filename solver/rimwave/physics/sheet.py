@@ -3,9 +3,8 @@
 from dataclasses import replace
 
 from rimwave.formula.expression import ZERO, Expression, call, fold, substitute, variable
+from rimwave.formula.operations import JUMPING
 from rimwave.physics.terms import Bilinear, Field, U
-
-_JUMPING = frozenset(["<", "<=", ">", ">=", "==", "!=", "sign", "floor", "ceil"])
 
 
 def one_sided(formula: Expression, side: int) -> Expression:
@@ -14,7 +13,7 @@ def one_sided(formula: Expression, side: int) -> Expression:
     moved = {x: variable(x) + depth * variable(f"n{x}") for x in "xyz"}
 
     def rule(node: Expression, operands: list[Expression]) -> Expression:
-        if node.operation in _JUMPING:
+        if node.operation in JUMPING:
             return substitute(node, moved)
         return call(node.operation, *operands) if operands else node
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from matplotlib.figure import Figure
@@ -16,8 +17,8 @@ from rimwave.pictures.curves import curve_figures, is_on_an_interval
 from rimwave.pictures.fits import attenuation_figure, walls_figure
 from rimwave.pictures.series import energy_figure, probe_figure
 from rimwave.pictures.snapshots import Film
-from rimwave.pictures.spectra import modes_figure, response_figure
-from rimwave.pictures.studies import convergence_figure, sweep_figure
+from rimwave.pictures.spectra import harmonic_figure, modes_figure, response_figure
+from rimwave.pictures.studies import convergence_figure, iterations_figure, sweep_figure
 from rimwave.pictures.style import paper_style
 from rimwave.support.errors import InputError, suggest
 
@@ -36,9 +37,10 @@ def plot(
     results, format = Folder(Path(folder)), format.lower()
     if format not in _FORMATS:
         raise InputError(f"--format {format} is unknown. {suggest(format, _FORMATS)}")
-    if results.kind not in ("run", "study", "sweep", "modes"):
+    if results.kind not in ("run", "study", "sweep", "modes", "harmonic", "optimize"):
         raise InputError(
-            f"{folder} holds no results. Give the folder that run, converge, sweep or modes wrote."
+            f"{folder} holds no results to draw. Give the folder that run, converge, sweep, modes, "
+            "harmonic or optimize wrote."
         )
     names, target = [], Folder(Path(output)) if output else results
     if not target.kind:
@@ -71,6 +73,8 @@ def _figures(path: Path, own_scales: bool) -> Iterator[tuple[str, Figure]]:
         ("sweep", sweep_figure),
         ("modes", modes_figure),
         ("response", response_figure),
+        ("harmonic", harmonic_figure),
+        ("iterations", iterations_figure),
     ):
         if (path / f"{name}.csv").exists():
             yield name, draw(path / f"{name}.csv")
@@ -84,12 +88,16 @@ def _figures(path: Path, own_scales: bool) -> Iterator[tuple[str, Figure]]:
         yield "walls", walls_figure(walls)
     if materials := read_summary(path).get("attenuation"):
         yield "attenuation", attenuation_figure(materials)
-    snapshots, titles = read_pvd(path / INDEX), None
+    snapshots = read_pvd(path / INDEX)
+    titles: dict[Any, str] | None = None
     if not snapshots:
         return
     if (path / "modes.csv").exists():
         omegas, snapshots = read_columns(path / "modes.csv")["omega"], snapshots[:6]
         titles = {k: f"mode {k}, $\\omega$ = {x:.5g}" for k, x in enumerate(omegas, 1)}
+    if (path / "harmonic.csv").exists():
+        snapshots = snapshots[:6]
+        titles = {x: f"frequency {x:.5g}" for x, _ in snapshots}
     if is_on_an_interval(path / snapshots[-1][1]):
         figures = curve_figures(path, snapshots, titles)
     else:

@@ -18,6 +18,21 @@ def modes_figure(table: Path) -> Figure:
     return figure
 
 
+def harmonic_figure(table: Path) -> Figure:
+    columns = read_columns(table)
+    figure, axes = panels(2, 1, height=4.6)
+    marker = "." if len(frequencies := columns["frequency"]) < 60 else ""
+    for name in (x.removesuffix(".real") for x in columns if x.endswith(".real")):
+        u = columns[f"{name}.real"] + 1j * columns[f"{name}.imag"]
+        curves = 20 * np.log10(np.where(u == 0, np.nan, np.abs(u))), np.angle(u, deg=True)
+        for panel, curve in zip(axes, curves, strict=True):
+            panel.plot(frequencies, curve, label=as_text(name), linewidth=0.8, marker=marker)
+    axes[0].set(ylabel="amplitude, dB")
+    axes[1].set(xlabel="frequency", ylabel="phase, degrees", yticks=range(-180, 181, 90))
+    figure.legend(*legend_of(axes[0]), loc="outside right upper")
+    return figure
+
+
 def response_figure(table: Path) -> Figure:
     columns, rows = read_columns(table), read_rows(table.with_name("bands.csv"))
     figure, axes = panels(1, 1 + bool(rows), height=2.9)

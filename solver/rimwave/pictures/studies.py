@@ -83,3 +83,21 @@ def sweep_figure(table: Path) -> Figure:
 
 def _label(row: dict[str, str], keys: list[str]) -> str:
     return as_text(", ".join(f"{key.rpartition('.')[2]} = {row[key]}" for key in keys))
+
+
+def iterations_figure(table: Path) -> Figure:
+    """Of `optimize`. The columns after the first three are the design's parameters."""
+    columns = read_columns(table)
+    names = list(columns)[3:]
+    figure, (left, right) = panels(1, 2, height=2.9)
+    left.plot(columns["iteration"], columns["objective"], "o-")
+    is_steep = columns["objective"].max() > 30 * columns["objective"].min() > 0
+    left.set(xlabel="iteration", ylabel="objective", yscale="log" if is_steep else "linear")
+    for name in names:
+        right.plot(columns["iteration"], columns[name], ".-", label=as_text(name.partition(".")[2]))
+    right.set(xlabel="iteration", ylabel="parameters")
+    if len(names) <= 8:
+        right.legend(*legend_of(right))
+    for panel in (left, right):
+        panel.xaxis.get_major_locator().set_params(integer=True)
+    return figure

@@ -28,7 +28,7 @@ from rimwave.system.budget import Sample, budget
 from rimwave.system.system import System
 
 
-class _Motion(NamedTuple):
+class Motion(NamedTuple):
     t: float
     tau: float
     equations: Equations
@@ -49,6 +49,7 @@ class Leapfrog4(ExplicitScheme):
     needs_damping_at_start = True
     explicit_in_source = True
     stable_angle = STABLE_ANGLE
+    _add_products = staticmethod(add_products)  # adjoint/leapfrog4.py replaces such primitives
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
@@ -57,7 +58,7 @@ class Leapfrog4(ExplicitScheme):
         self._scratch = [self._sum() for _ in range(2)]  # 0 where the budget needs no velocity
 
     def step(self, state: State, tau: float) -> State:
-        now = state.motion if isinstance(state, _Moving) else None
+        now = state.motion if isinstance(state, MovingState) else None
         if now and abs(now.tau - tau) > 1e-6 * tau:  # ũ belongs to one length of step
             now = None
         tau = now.tau if now else tau
@@ -70,12 +71,12 @@ class Leapfrog4(ExplicitScheme):
         then = self._motion(state.t + tau, tau, equations, modified, now.half)
         return self._next_state(state, now, then, kept_powers)
 
-    def _motion(self, t: float, tau: float, A: Equations, modified: Floats, v: Floats) -> _Motion:
+    def _motion(self, t: float, tau: float, A: Equations, modified: Floats, v: Floats) -> Motion:
         """From ũ at t, and its velocity v half a step before."""
         system, split = self.system, self.system.split
-        q = add_products(None, (A.B, v), (A.S, modified))
+        q = self._add_products(None, (A.B, v), (A.S, modified))
 
-        def motion(velocity: Floats) -> _Motion:
+        def motion(velocity: Floats) -> Motion:
             load = self._load(t, modified, velocity)
             forces = [load, A.K @ modified, q]
             u = self._shifted(A, modified, tau**2 / 12, forces, self._fixed(t, 2))
@@ -83,33 +84,33 @@ class Leapfrog4(ExplicitScheme):
             u[system.fixed] = system.prescribed(t)
             load = self._load(t, u, velocity) if system.load_depends_on_solution else load
             others = (A.D + split.layer_damping, v), (split.layer_implicit, modified)
-            forces = [load, add_products((A.K + split.layer_explicit) @ u, *others), q]
+            forces = [load, self._add_products((A.K + split.layer_explicit) @ u, *others), q]
             held = self._held(t, tau, modified, v)
             half = self._corrector.advance(v, tau, A.N, forces, held / tau)
-            return _Motion(t, tau, A, modified, v, half, u, load)
+            return Motion(t, tau, A, modified, v, half, u, load)
 
         result = motion(v)
         for _ in range(3 * bool(system.nonlinear_dampings)):  # each pass gains an order in their v
             result = motion(self._velocity(result))
         return result
 
-    def _velocity(self, now: _Motion) -> Floats:
+    def _velocity(self, now: Motion) -> Floats:
         """u′ = ũ′ + (u − ũ)′, where ũ′ = δũ − 2 ε ũ‴. Both come from the equation's derivative."""
         system, (t, tau, A), eps = self.system, now[:3], now.tau**2 / 12
         central = self._sum((0.5, now.before), (0.5, now.half))
         a = self._sum((1 / tau, now.half), (-1 / tau, now.before))
         early, B, late = self._equations.dampings(t, tau)
-        resisting = add_products(None, (B, a), (1 / tau * (late - early) + A.S, central))
+        resisting = self._add_products(None, (B, a), (1 / tau * (late - early) + A.S, central))
         load_rate = self._load_rate(now, central, a)
         if system.moving_stiffness_keys:
-            load_rate = add_products(load_rate, (-1 * system.stiffness_rate(t), now.u))
+            load_rate = self._add_products(load_rate, (-1 * system.stiffness_rate(t), now.u))
         v = central
         for factor, q in ((eps, None if A.is_mild else resisting), (-2 * eps, resisting)):
             v = self._shifted(A, v, factor, [load_rate, A.K @ v, q])
             v[system.fixed] = system.prescribed(t, 1)
         return v
 
-    def _load_rate(self, now: _Motion, v: Floats, a: Floats) -> Floats | None:
+    def _load_rate(self, now: Motion, v: Floats, a: Floats) -> Floats | None:
         system = self.system
         if now.load is None:
             return None
@@ -126,7 +127,7 @@ class Leapfrog4(ExplicitScheme):
             (-1.5 / gap, own), (2 / gap, load_after(gap)), (-0.5 / gap, load_after(2 * gap))
         )
 
-    def _start(self, state: State, tau: float, A: Equations) -> _Motion:
+    def _start(self, state: State, tau: float, A: Equations) -> Motion:
         """The motion that has the state's u and v. Each defect correction gains two orders."""
         modified, central = state.u, state.v
         for _ in range(2):
@@ -141,21 +142,21 @@ class Leapfrog4(ExplicitScheme):
 
     def _first_motion(
         self, state: State, tau: float, A: Equations, modified: Floats, v: Floats
-    ) -> tuple[_Motion, Floats]:
+    ) -> tuple[Motion, Floats]:
         """From ũ and δũ. Also the velocity on which the damping acts.
 
         These equations are explicit in B. The stiff form takes an implicit half step instead, and
         adds what that leaves out through N⁻¹M, which is 1 − O(τ) and removes what is stiff.
         """
         system, split, t, eps = self.system, self.system.split, state.t, tau**2 / 12
-        q = add_products(None, (A.B, v), (A.S, modified))
+        q = self._add_products(None, (A.B, v), (A.S, modified))
         forces = [self._load(t, modified, state.v), A.K @ modified, q]
         if not A.is_mild:
             forces = [A.M @ self._predictor.solve(A.P, forces, self._fixed(t, 2))]
         u = self._shifted(A, modified, eps, forces, self._fixed(t, 2))
         load, held = self._load(t, u, state.v), self._held(t, tau, modified, v) / (tau / 2)
         B, S = A.B + A.D + split.layer_damping, A.S + split.layer_implicit
-        forces = [load, add_products((A.K + split.layer_explicit) @ u, (B, v), (S, modified))]
+        forces = [load, self._add_products((A.K + split.layer_explicit) @ u, (B, v), (S, modified))]
         if A.is_mild:
             a, damped = self._corrector.solve(A.N - tau / 2 * A.D, forces, held), v
         else:
@@ -164,7 +165,7 @@ class Leapfrog4(ExplicitScheme):
             slow_v = solve([A.M @ v], v[system.fixed])
             a = solve([*forces, -tau / 2 * (B @ slow_a + S @ slow_v)], held)
             damped = v + tau / 2 * (a - slow_a)
-        return _Motion(t, tau, A, modified, v - tau / 2 * a, v + tau / 2 * a, u, load), damped
+        return Motion(t, tau, A, modified, v - tau / 2 * a, v + tau / 2 * a, u, load), damped
 
     def _shifted(
         self, A: Equations, x: Floats, factor: float, forces: Any, fixed: Floats | float = 0.0
@@ -196,7 +197,7 @@ class Leapfrog4(ExplicitScheme):
         A = self._equations.at(self.system.middle, tau)
         return 4 if A.is_mild and A.M.is_nodal else 2
 
-    def _powers(self, now: _Motion, v: Floats, damped: Floats) -> tuple[float, float]:
+    def _powers(self, now: Motion, v: Floats, damped: Floats) -> tuple[float, float]:
         system = self.system
 
         def undamped_side() -> Floats:  # it is read only at the Dirichlet unknowns
@@ -208,7 +209,7 @@ class Leapfrog4(ExplicitScheme):
         sample = Sample(1, now.t, v, loads, lambda: now.u, undamped_side)
         return budget(system, [sample._replace(damped=Multiplied(system.layout, damped))])
 
-    def _next_state(self, state: State, now: _Motion, then: _Motion, kept_powers: int) -> State:
+    def _next_state(self, state: State, now: Motion, then: Motion, kept_powers: int) -> State:
         system, tau = self.system, now.tau
         if system.keeps_its_energy:
             return self._state(then, state.work, state.dissipated)
@@ -229,14 +230,16 @@ class Leapfrog4(ExplicitScheme):
             then._replace(powers=kept), state.work + float(work), state.dissipated + float(loss)
         )
 
-    def _state(self, motion: _Motion, work: float, dissipated: float) -> State:
+    def _state(self, motion: Motion, work: float, dissipated: float) -> State:
         load = None if self.system.nonlinear_dampings else motion.load
-        state = _Moving(self.system, self.solver, motion.t, motion.u, work, dissipated, load=load)
+        state = MovingState(
+            self.system, self.solver, motion.t, motion.u, work, dissipated, load=load
+        )
         state.motion, state.velocity = motion, partial(self._velocity, motion)
         return state
 
     def memory(self, state: State) -> Memory | None:
-        if not isinstance(state, _Moving):
+        if not isinstance(state, MovingState):
             return None
         now = state.motion
         numbers = [now.tau, float(now.equations.is_mild), *now.powers]
@@ -251,10 +254,10 @@ class Leapfrog4(ExplicitScheme):
         return self._state(motion._replace(powers=tuple(powers)), state.work, state.dissipated)
 
 
-class _Moving(State):
+class MovingState(State):
     """A state that knows its motion, and works out v only if asked."""
 
-    motion: _Motion
+    motion: Motion
     velocity: Callable[[], Floats]
 
     @cached_property

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from copy import copy
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,11 @@ from rimwave.solvers.predictor import SolutionPredictor
 from rimwave.support.arrays import Floats
 from rimwave.system.budget import Sample, budget
 from rimwave.system.system import System
+
+
+class Step(NamedTuple):
+    tau: float
+    end: float  # the time that it reaches, which may differ from t + τ by rounding
 
 
 class State:
@@ -40,6 +46,7 @@ class State:
         self._system = system
         self._mass_solver = mass_solver
         self._predictors: Sequence[SolutionPredictor] = ()
+        self._trail: tuple[Step, ...] | None = None
         self._v_guess: Callable[[], Floats] = lambda: np.zeros_like(u)
         vars(self).update({name: value for name, value in known.items() if value is not None})
 
@@ -153,3 +160,23 @@ def with_predictors(state: State, predictors: Sequence[SolutionPredictor]) -> St
     result = copy(state)
     result._predictors = predictors  # noqa: SLF001
     return result
+
+
+# An adjoint must retrace the steps that led to a state, and none that were rejected.
+
+
+def start_trail(state: State) -> tuple[Step, ...]:
+    """Returns the steps since the last call."""
+    trail, state._trail = state._trail, ()  # noqa: SLF001
+    return trail or ()
+
+
+def extend_trail(before: State, after: State, tau: float) -> None:
+    if before._trail is not None:  # noqa: SLF001
+        after._trail = (*before._trail, Step(tau, after.t))  # noqa: SLF001
+
+
+def bare(state: State, *names: str) -> State:
+    """A copy with u and these of its vectors, and nothing else that takes memory."""
+    known = {name: getattr(state, name) for name in names}
+    return State(state._system, state._mass_solver, state.t, state.u, 0.0, 0.0, **known)  # noqa: SLF001

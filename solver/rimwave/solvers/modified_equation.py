@@ -4,6 +4,7 @@ They come from the system's split alone. docs/methods.md derives them; ε is τ�
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -15,14 +16,14 @@ from rimwave.algebra.nodal import nodal_product, own_entries
 from rimwave.algebra.operator import Operator
 from rimwave.solvers.local import LocalSolver
 from rimwave.solvers.spectrum import Spectrum
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Mask
 from rimwave.system.system import System
 
 STABLE_ANGLE = math.sqrt(12)
 _MILD_DAMPING = 2.0  # τ B/M, up to which the trapezoidal rule does not reverse a velocity
 _MILD_COUPLING = 0.5  # τ ω of a coupling or spring; its ε terms then take under 14% of M, of 25%
 _HEAVIEST = 1 / (4 - STABLE_ANGLE)  # N/M, up to which the stiff form is stable as far as the mild
-_LARGEST = 0.85  # ε K/M; the automatic step has 0.81, and at 1 the inverse does not exist
+LARGEST_SHARE = 0.85  # ε K/M; the automatic step has 0.81, and at 1 the inverse does not exist
 
 
 class Equations(NamedTuple):
@@ -47,7 +48,7 @@ class Equations(NamedTuple):
 class ModifiedEquations:
     def __init__(self, system: System, spectrum: Spectrum) -> None:
         self._system, self._spectrum = system, spectrum
-        self._compliance = lru_cache(maxsize=2)(partial(_Compliance, system, spectrum))
+        self.compliance: Callable[[float], Any] = lru_cache(2)(partial(Compliance, system))
         self._steady: dict[float, Equations] = {}
 
     def at(self, t: float, tau: float, may_be_mild: bool = True) -> Equations:
@@ -72,7 +73,7 @@ class ModifiedEquations:
         is_mild = is_mild and bool(decay <= _MILD_DAMPING and turning <= _MILD_COUPLING)
         M = system.mass + tau**2 / 4 * spectrum.small_cells_for(tau, STABLE_ANGLE if is_mild else 2)
         if is_mild:
-            slope, W = 1 / tau * (late - early), self._compliance(tau)
+            slope, W = 1 / tau * (late - early), self.compliance(tau)
             D = B if system.has_steady_damping else 1 / 3 * (early + B + late)
             D += eps * W.between(B, slope)
             N = M + eps * (W.between(B, B) + 2 * slope) + tau / 2 * D
@@ -125,22 +126,37 @@ class ModifiedEquations:
         return spectrum.radius(left_side, A.M, lambda x: by_m.solve(A.M, [x]))
 
 
-class _Compliance:
+class WallResponse(NamedTuple):
+    """The steps to the diagonal of `Compliance`, each a vector."""
+
+    forces: list[tuple[Floats, Floats]]  # a velocity of 1 in one field, and B's force on the walls
+    inverse_mass: Floats
+    push: Floats  # the sum of those forces' sizes, over the mass
+    stiffness: Floats  # K push, over push
+    share: Floats  # of M, that ε K takes away
+    compliance: Floats
+
+    @classmethod
+    def of(cls, system: System, tau: float) -> "WallResponse":
+        inverse = 1 / system.lumped_mass
+        inverse[system.fixed] = 0
+        B, on_walls = system.damping(system.middle), _on_damped_walls(system)
+        forces = [(x, on_walls * (B @ x)) for x in _one_of_each_field(system)]
+        push = inverse * sum(np.abs(force) for _, force in forces)
+        stiffness = np.divide(system.split.explicit @ push, push, out=0 * push, where=push > 0)
+        share = np.clip(tau**2 / 12 * stiffness * inverse, 0, LARGEST_SHARE)
+        return cls(forces, inverse, push, stiffness, share, inverse / (1 - share))
+
+
+class Compliance:
     """A diagonal W that stands for (M − ε K)⁻¹, where ε = τ²/12.
 
     It is M⁻¹ (1 + O(τ²)). But a wall's force sits on one layer of nodes, and so has the highest
     frequencies of the mesh. There K is taken by its Rayleigh quotient for that force.
     """
 
-    def __init__(self, system: System, spectrum: Spectrum, tau: float) -> None:
-        self._layout, inverse = system.layout, 1 / system.lumped_mass
-        inverse[system.fixed] = 0
-        push = np.zeros(len(inverse))
-        for block in (x for x in system.damping_blocks if x.on_wall):
-            push += inverse * abs(own_entries(self._layout, block).matrix).sum(axis=1)
-        push[: self._layout.extra_size] = 0
-        squares = np.divide(spectrum.wave_stiffness @ push, push, out=0 * push, where=push > 0)
-        self._diagonal = inverse / (1 - np.clip(tau**2 / 12 * squares * inverse, 0, _LARGEST))
+    def __init__(self, system: System, tau: float) -> None:
+        self._layout, self.diagonal = system.layout, WallResponse.of(system, tau).compliance
         self._products: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
 
     def between(self, left: Operator, right: Operator) -> Operator:
@@ -150,6 +166,23 @@ class _Compliance:
             known = self._products.setdefault(a, WeakKeyDictionary())
             for b, second in right.terms.items():
                 if b not in known:
-                    known[b] = nodal_product(self._layout, a, self._diagonal, b)
+                    known[b] = nodal_product(self._layout, a, self.diagonal, b)
                 terms[known[b]] = first * second
         return Operator(self._layout, terms)
+
+
+def _on_damped_walls(system: System) -> Mask:
+    layout, rows = system.layout, np.zeros(system.layout.size, dtype=bool)
+    for block in (x for x in system.damping_blocks if x.on_wall):
+        rows |= abs(own_entries(layout, block).matrix).sum(axis=1) > 0
+    rows[: layout.extra_size] = False
+    return rows
+
+
+def _one_of_each_field(system: System) -> list[Floats]:
+    """Of those that B reads on walls. The far sides of sheets count as a field of their own."""
+    layout = system.layout
+    names = {trial for x in system.damping_blocks if x.on_wall for _, trial in x.links}
+    beyond = layout.belonging_to(layout.views)
+    marks = [layout.belonging_to([x]) & ~beyond for x in sorted(names - set(layout.views))]
+    return [1.0 * x for x in marks + [beyond] * bool(layout.views)]

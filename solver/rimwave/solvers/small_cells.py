@@ -46,6 +46,7 @@ class LocallyImplicitNodes(Block):
         numbers = layout.global_numbers()[layout.owned][chosen]
         own = np.flatnonzero(chosen[self.near]), np.searchsorted(self._numbers, numbers)
         selection = sparse.csr_array((np.ones(len(numbers)), own), shape)
+        self._selection, self.gamma = selection, gamma
         inertia = sparse.diags_array(gamma * system.mass.diagonal()[self.near], shape=shape[:1] * 2)
         self.core = sparse.csr_array(selection.T @ (self.reach + inertia @ selection))
         self._factor = self.factorised(self.core)
@@ -68,6 +69,13 @@ class LocallyImplicitNodes(Block):
 
     def product(self, values: Floats) -> Floats:
         return self.reach @ self._factor.solve(self.reach_transposed @ values)
+
+    def inner_solution(self, vector: Floats) -> Floats:
+        """(γ M + K_SS)⁻¹ K_S: vector, with zeros off S."""
+        result = np.zeros(len(vector))
+        solution = self._factor.solve(self.reach_transposed @ vector[self.near])
+        result[self.near] = self._selection @ solution
+        return result
 
     @property
     def main_diagonal(self) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rimwave.schemes.generalized_alpha import GeneralizedAlpha
 from rimwave.schemes.scheme import Scheme, is_built_in
-from rimwave.schemes.state import State
+from rimwave.schemes.state import State, extend_trail
 from rimwave.stepping.poles import PoleError, Poles, jump_in_sources
 from rimwave.stepping.source_rate import SourceRate, is_explicit_in_velocity
 from rimwave.support.arrays import Floats
@@ -28,8 +28,10 @@ def step_to(scheme: Scheme, state: State, t: float, usual: float) -> State:
     # Given the same τ to the last bit, the solver sees that the matrix has not changed.
     tau = t - state.t
     exact_enough = abs(tau - usual) < SLIVER * usual
-    result = scheme.step(state, usual if exact_enough and state.t + usual <= t else tau)
+    tau = usual if exact_enough and state.t + usual <= t else tau
+    result = scheme.step(state, tau)
     result.t = t
+    extend_trail(state, result, tau)
     return result
 
 

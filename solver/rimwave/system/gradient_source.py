@@ -8,7 +8,7 @@ from scipy import sparse
 
 from rimwave.algebra.blocks import Block, MatrixBlock
 from rimwave.algebra.layout import Layout, Selection
-from rimwave.algebra.operator import Share
+from rimwave.algebra.operator import Multiplied, Share
 from rimwave.fem.rules import Rule, duals, measures
 from rimwave.formula.expression import Expression
 from rimwave.formula.parser import GRADIENT
@@ -54,6 +54,12 @@ class GradientSource(NodalSource):
 
     def write(self, out: Floats, t: float, local: Floats, local_v: Floats | None = None) -> None:
         out[:] = self._integrate @ self.source(t=t, **self.arguments(local, local_v))
+
+    def weights(self, test: Multiplied) -> Floats:
+        return np.asarray(test.local[self.rows] @ self._integrate)
+
+    def read_transposed(self, name: str, weights: Floats) -> Share:
+        return self._fields[name], 1.0, weights @ self._readers[name]
 
     def _jacobian(self, name: str, slopes: Floats) -> Block:
         matrix = sparse.csr_array(self._integrate * slopes) @ self._readers[name]

@@ -85,34 +85,24 @@ class Loads(RightSide):
             with together(region.comm):
                 values = Datum(term.key, shape, region.points).checked()
             self.terms.append(ScaledVector(Datum(term.key, pace), mass.rows, mass.product(values)))
-        changing = SOLUTION | {"t"}
-        rests = [g * a for a, g in separate(term.formula).items() if a.variables & changing]
-        for holds_v in (False, True):
-            rest = sum((x for x in rests if bool(x.variables & VELOCITIES) == holds_v), ZERO)
-            if rest is not ZERO:
-                self._nodal[rest, field.name].append(_Home(term.key, region, mass))
+        for rest in inseparable_parts(term.formula):
+            self._nodal[rest, field.name].append(_Home(term.key, region, mass))
 
     def _add_nodal_source(self, formula: Expression, field: str, homes: list[_Home]) -> None:
         """One that is the same in all lumped materials takes one pass for all of them."""
         whole, layout = self._places.space.whole, self._layout
         bulk = [x for x in homes if x.mass.is_nodal and not x.mass.on_wall]
         bare = len(whole.cell_unknowns) - sum(len(x.region.cell_unknowns) for x in bulk)
-        has_gradient = bool(formula.variables & set(GRADIENT))
-        if len(bulk) > 1 and not has_gradient and not whole.comm.allreduce(bare):
+        if (
+            len(bulk) > 1
+            and not formula.variables & set(GRADIENT)
+            and not whole.comm.allreduce(bare)
+        ):
             (mass,) = merged(layout, {x.mass: 1.0 for x in bulk})
             everywhere = _Home(" or ".join(x.key for x in bulk), whole, mass)
             homes = [everywhere, *(x for x in homes if x not in bulk)]
         for key, region, mass in homes:
-            names = sorted(formula.variables & SOLUTION)
-            fields = {x: layout.fields[FIELD_OF[x]](region.nodes) for x in names}
-            if has_gradient:
-                rule = self._maker.rule(region, diffusion)
-                source: NodalSource = GradientSource(
-                    key, formula, rule, layout, mass, fields, field
-                )
-            else:
-                source = NodalSource(key, formula, region.points, layout, mass, fields, field)
-            self.add_source(source)
+            self.add_source(source_at(key, formula, region, mass, field, layout, self._maker))
 
     def _add_integral(self, term: Integral) -> None:
         region, (products, rest) = self._places.region(term.place), by_pace(term.coefficient)
@@ -136,3 +126,31 @@ class Loads(RightSide):
         free = ~np.isin(places, np.concatenate([[], *(x.places for x in self.prescribed)]))
         points = as_variables(whole.one_sided_coordinates[nodes[free]])
         self.prescribed.append(PrescribedValues(term.key, term.formula, places[free], points))
+
+
+def inseparable_parts(formula: Expression) -> list[Expression]:
+    """What is no g(t) a(x) in a source: first without a velocity, and then with one."""
+    rests = [g * a for a, g in separate(formula).items() if a.variables & (SOLUTION | {"t"})]
+    parts = (
+        sum((x for x in rests if bool(x.variables & VELOCITIES) == holds_v), ZERO)
+        for holds_v in (False, True)
+    )
+    return [x for x in parts if x is not ZERO]
+
+
+def source_at(
+    key: str,
+    formula: Expression,
+    region: Region,
+    mass: Block,
+    test: str,
+    layout: Layout,
+    maker: BlockMaker,
+) -> NodalSource:
+    """At the region's nodes, or if it holds ∇u at quadrature points."""
+    names = sorted(formula.variables & SOLUTION)
+    fields = {x: layout.fields[FIELD_OF[x]](region.nodes) for x in names}
+    if formula.variables & set(GRADIENT):
+        rule = maker.rule(region, diffusion)
+        return GradientSource(key, formula, rule, layout, mass, fields, test)
+    return NodalSource(key, formula, region.points, layout, mass, fields, test)

@@ -25,7 +25,7 @@ from rimwave.support.parallel import together
 from rimwave.system.places import Places
 from rimwave.system.varying import MatrixTerm, ReassembledBlock, ScaledBlock
 
-_INTEGRANDS = {"product": product, "diffusion": diffusion, "advection": advection}
+INTEGRANDS = {"product": product, "diffusion": diffusion, "advection": advection}
 
 
 class Use(NamedTuple):
@@ -36,6 +36,9 @@ class Use(NamedTuple):
     counts_as: Account
     of_layer: bool
     is_implicit: bool  # in an explicit scheme
+
+    def has(self, **wanted: object) -> bool:
+        return wanted.items() <= self._asdict().items()
 
 
 def assemble_operators(
@@ -48,11 +51,7 @@ def assemble_operators(
     found: list[tuple[Use, MatrixTerm]] = []
     sums: dict[tuple[Use, Expression], dict[Block, float]] = defaultdict(lambda: defaultdict(float))
     keys: dict[tuple[Use, Expression], str] = {}
-    waves = {x.test for x in terms if x.order == 0 and x.form == "diffusion" and x.in_equation}
-    for term in terms:
-        use = Use(
-            term.order, term.in_equation, term.counts_as, term.of_layer, _is_implicit(term, waves)
-        )
+    for term, use in zip(terms, uses_of(terms), strict=True):
         if _holds_t(term):
             _check_over_time(term, places, times)
             products, rest = by_pace(term.coefficient)
@@ -60,13 +59,13 @@ def assemble_operators(
         else:
             products, rest = {ONE: list(term.coefficient)}, [ZERO]
         for pace, shapes in products.items():
-            block, factor = _block(term, shapes, places, layout, maker)
+            block, factor = block_of(term, shapes, places, layout, maker)
             sums[use, pace][block] += factor
             keys.setdefault((use, pace), term.key)
         if any(x is not ZERO for x in rest):
             test, trial = (layout.fields[x.name] for x in (term.test, term.trial))
             points, assemble = maker.varying(
-                places.region(term.place), _INTEGRANDS[term.form], test, trial
+                places.region(term.place), INTEGRANDS[term.form], test, trial
             )
             data = [Datum(term.key, x, points) for x in rest]
             found.append((use, ReassembledBlock(data, assemble)))
@@ -74,6 +73,14 @@ def assemble_operators(
         (use, ScaledBlock(Datum(keys[use, pace], pace * factor), block))
         for (use, pace), blocks in sums.items()
         for block, factor in merged(layout, blocks).items()
+    ]
+
+
+def uses_of(terms: list[Bilinear]) -> list[Use]:
+    stiffnesses = (x for x in terms if x.order == 0 and x.form == "diffusion" and x.in_equation)
+    waves = {x.test for x in stiffnesses if any(a is not ZERO for a in x.coefficient)}
+    return [
+        Use(x.order, x.in_equation, x.counts_as, x.of_layer, _is_implicit(x, waves)) for x in terms
     ]
 
 
@@ -107,7 +114,7 @@ def _is_implicit(term: Bilinear, waves: set[Field]) -> bool:
     return term.form == "product" and not (term.test in waves and term.counts_as == "energy")
 
 
-def _block(
+def block_of(
     term: Bilinear, shapes: list[Expression], places: Places, layout: Layout, maker: BlockMaker
 ) -> tuple[Block, float]:
     region = places.region(term.place)
@@ -116,7 +123,7 @@ def _block(
         return maker.gradient(region, term.key, shapes, test, trial), 1.0
     if term.form == "flux":
         return maker.gradient(region, term.key, shapes, trial, test).transposed(), 1.0
-    integrand = _INTEGRANDS[term.form]
+    integrand = INTEGRANDS[term.form]
     rule = maker.rule(region, integrand)
     sign = term.sign
     if term.form == "diffusion" and len(shapes) > 1 and sign != "any":
@@ -142,7 +149,7 @@ def by_pace(
         for shape, factor in separate(component).items():
             if shape.variables & (SOLUTION | {"t"}):
                 rest[index] += factor * shape
-            elif factor.value is not None:
+            elif "t" not in factor.variables:
                 products[ONE][index] += shape * factor
             else:
                 products[factor][index] += shape

@@ -11,14 +11,12 @@ import numpy as np
 
 from rimwave.algebra.layout import Layout
 from rimwave.algebra.operator import Operator
-from rimwave.case.model import Case, bound, since_start
-from rimwave.case.spelling import entry_paths
+from rimwave.case.model import Case, bound
 from rimwave.fem.blocks import BlockMaker
 from rimwave.fem.data import Datum
-from rimwave.fem.space import Region, as_variables, space_for
+from rimwave.fem.space import as_variables, space_for
 from rimwave.formula.calculus import derivative
-from rimwave.formula.expression import ZERO, Expression
-from rimwave.keys.values import symbol_name
+from rimwave.formula.expression import ZERO, Expression, symbol_name
 from rimwave.mesh.domain import Domain
 from rimwave.mesh.sheets import cut_along_sheets
 from rimwave.physics.terms import (
@@ -36,41 +34,26 @@ from rimwave.support.arrays import Floats, Mask
 from rimwave.support.errors import InputError, point_text
 from rimwave.support.parallel import together
 from rimwave.system.cells import CellTable
-from rimwave.system.layer import Layer
+from rimwave.system.formulation import Formulation
 from rimwave.system.loads import Loads
-from rimwave.system.manufacture import manufactured
 from rimwave.system.norms import NORMS, Distance, paper_norm
 from rimwave.system.operators import assemble_operators
 from rimwave.system.passivity import is_passive
-from rimwave.system.places import Places
 from rimwave.system.seams import joined_halo
 from rimwave.system.sheets import twin_nodes
 from rimwave.system.system import System
 
 
-class Problem:
+class Problem(Formulation):
     def __init__(self, case: Case, domain: Domain, layer_strength: float = 1.0) -> None:
-        self.case = case
-        self.space = space_for(case, cut_along_sheets(case, domain))
-        self.places = places = Places(case, self.space)
-        self.layer = Layer(case.pml, case, places, layer_strength) if case.pml else None
-        self.is_manufactured = bool(case.exact and case.exact.manufacture)
-        terms = self._terms_of_parts()
-        self._dynamic_walls = [x for x in terms if isinstance(x, DynamicWall)]
-        self.exact = self._exact_fields()
-        if self.is_manufactured:
-            terms = manufactured(
-                terms,
-                self._exact_fields(with_symbols=True),
-                domain.dimension,
-                case.time.first,
-                is_cut=bool(self.space.domain.cuts),
-            )
-        self._symbolic = [*terms, *(self.layer.terms_for(terms) if self.layer else [])]
-        self.terms = _mapped(self._symbolic, partial(bound, case))  # with numbers for parameters
+        super().__init__(case, space_for(case, cut_along_sheets(case, domain)), layer_strength)
+        places, self.maker = self.places, BlockMaker(self.space, case.solver.operators)
+        self.terms = _mapped(
+            self.symbolic_terms, partial(bound, case)
+        )  # with numbers for parameters
 
         homes: dict[Field, list[Place]] = defaultdict(list)
-        masses = [x for x in self._symbolic if isinstance(x, Bilinear) and x.order == 2]
+        masses = [x for x in self.symbolic_terms if isinstance(x, Bilinear) and x.order == 2]
         masses = [x for x in masses if not x.test.is_far_side]
         for term in masses:
             homes[term.test].append(term.place)
@@ -107,24 +90,8 @@ class Problem:
                             f"{field.name}. Leave a gap, or make that wall an impedance."
                         )
 
-    def _terms_of_parts(self) -> list[Term]:
-        case, places = self.case, self.places
-        keys = entry_paths("point_source", len(case.point_source))
-        if self.is_manufactured and (case.pml or keys):
-            key = "pml" if case.pml else keys[0]
-            raise InputError(f"{key} cannot go with exact.manufacture. Remove one of them.")
-        parts = [*places.materials, *places.boundaries]
-        terms = [term for part in parts for term in part.settings.terms(places.site(part.key))]
-        if self.space.domain.dimension == 1:  # a point has no slope along it
-            terms = [
-                x
-                for x in terms
-                if not (isinstance(x, Bilinear) and x.place.is_wall and x.form != "product")
-            ]
-        return terms + [x.term(key) for key, x in zip(keys, case.point_source, strict=True)]
-
     def _assembled(self, terms: list[Term]) -> System:
-        maker, time = BlockMaker(self.space, self.case.solver.operators), self.case.time
+        maker, time = self.maker, self.case.time
         whole = self.space.whole
         times = np.linspace(time.first, time.end, 258)[1:-1]
         bilinear = [x for x in terms if isinstance(x, Bilinear)]
@@ -149,32 +116,10 @@ class Problem:
     def derivative(self, parameter: str) -> System:
         """The derivatives of M, B, K and F with respect to a number in [parameters]."""
         symbol = symbol_name(parameter)
-        terms = [replace(x, sign="any") if isinstance(x, Bilinear) else x for x in self._symbolic]
+        terms = [
+            replace(x, sign="any") if isinstance(x, Bilinear) else x for x in self.symbolic_terms
+        ]
         return self._assembled(_mapped(terms, lambda x: bound(self.case, derivative(x, symbol))))
-
-    def walls_of(self, field: Field) -> list[Place]:
-        """Where it has dynamics of its own."""
-        return [x.place for x in self._dynamic_walls if x.field == field]
-
-    def regions_of(self, field: Field) -> list[Region]:
-        """Those in which a named field has values."""
-        if field == U:
-            return [self.space.whole]
-        return list(map(self.places.region, self.walls_of(field)))
-
-    def _exact_fields(self, with_symbols: bool = False) -> dict[str, Expression]:
-        case, found = self.case, {}
-        for field in NAMED_FIELDS:
-            exact = case.exact and getattr(case.exact, field.name)
-            initial = (getattr(case.initial, name) for name in (field.name, field.velocity))
-            for formula in (*initial, exact) if not self.regions_of(field) else ():
-                if formula and formula.expression is not ZERO:
-                    raise InputError(
-                        f"{formula.key} needs an acoustic boundary. Add one, or remove it."
-                    )
-            if exact := exact or (case.exact and self.is_manufactured and case.exact.u):
-                found[field.name] = exact.symbolic if with_symbols else exact.expression
-        return found
 
     def initial_values(self) -> tuple[Floats, Floats]:
         """u and v at the start, by interpolation. Dirichlet values overrule [initial]."""
@@ -200,20 +145,27 @@ class Problem:
             return None
         if not walls:
             raise InputError(f"{given.key} needs a kinetic boundary. Add one, or remove it.")
-        masses = [
-            x
-            for x in self.terms
-            if isinstance(x, Bilinear) and (x.order, x.test) == (2, U) and x.place in walls
-        ]
-        maker, excess = BlockMaker(self.space, "matrices"), np.zeros(self.space.whole.size)
-        nodes = self.space.nodes_of(list(map(self.places.region, walls)))
+        return self.wall_mass() @ (self.wall_velocity() - v)
+
+    def wall_velocity(self) -> Floats:
+        """initial.wall_v on the kinetic walls, and 0 elsewhere."""
+        given, values = self.case.initial.wall_v, np.zeros(self.space.whole.size)
+        assert given
+        nodes = self.space.nodes_of(list(map(self.places.region, self.walls_of(U))))
         with together(self.layout.comm):
             points = as_variables(self.space.whole.one_sided_coordinates[nodes])
-            excess[nodes] = Datum(given.key, given.expression, points).checked()
+            values[nodes] = Datum(given.key, given.expression, points).checked()
+        return self.vector(u=values)
+
+    def is_wall_mass(self, term: Bilinear) -> bool:
+        """Whether it is the mass of a kinetic wall."""
+        return (term.order, term.test) == (2, U) and term.place in self.walls_of(U)
+
+    def wall_mass(self) -> Operator:
+        masses = [x for x in self.terms if isinstance(x, Bilinear) and self.is_wall_mass(x)]
+        maker = BlockMaker(self.space, "matrices")
         blocks = assemble_operators(masses, self.places, self.layout, maker, np.empty(0))
-        return Operator(self.layout, dict(x.at(0.0) for _, x in blocks)) @ (
-            self.vector(u=excess) - v
-        )
+        return Operator(self.layout, dict(x.at(0.0) for _, x in blocks))
 
     def complete_start(self, u: Floats, v: Floats, changed: list[Field]) -> None:
         """Sets the Dirichlet values, and the fields that start as one of the `changed` ones."""
@@ -224,15 +176,6 @@ class Problem:
                 self.overwrite(u, field.name, self.nodal(u, field.starts_as.name))
                 v[self.layout.belonging_to([field.name])] = 0
 
-    def initial_formula(self, field: Field, order: int) -> tuple[str, Expression]:
-        """Its key, and what gives the value at t = 0."""
-        given = getattr(self.case.initial, field.velocity if order else field.name)
-        if given and not self.is_manufactured:
-            return given.key, given.expression
-        exact = self.exact.get(field.name, ZERO)
-        exact = since_start(self.case, derivative(exact, "t") if order else exact)
-        return f"exact.{field.name}", exact
-
     def nodal(self, vector: Floats, name: str = U.name) -> Floats:
         """One field of a vector at all of this rank's nodes. It is 0 where it has no unknown."""
         local, field = self.layout.with_ghosts(vector), self.layout.fields.get(name)
@@ -242,6 +185,14 @@ class Problem:
         if field:
             values[field.nodes] = local[field.places]
         return values
+
+    def complex_fields(self, vector: Any) -> dict[str, Any]:
+        """The named fields of a complex vector, at this rank's own nodes."""
+        parts, own = (vector.real.copy(), vector.imag.copy()), slice(self.space.owned)
+        return {
+            x.name: (self.nodal(parts[0], x.name) + 1j * self.nodal(parts[1], x.name))[own]
+            for x in self.named_fields
+        }
 
     def vector(self, **nodal: Floats) -> Floats:
         """The inverse of `nodal`. The fields that are left out are 0."""

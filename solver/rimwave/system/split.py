@@ -1,6 +1,6 @@
 """What an explicit scheme multiplies by, and what it solves for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rimwave.algebra.operator import Operator
 
@@ -13,6 +13,16 @@ class Split(NamedTuple):
     layer_explicit: Operator  # the same two parts of what a PML adds to K
     layer_implicit: Operator
     layer_damping: Operator  # its part of B
+
+
+# Which terms each of them takes, by the fields of `Use`.
+PARTS: dict[str, dict[str, Any]] = {
+    "explicit": {"order": 0, "in_equation": True, "of_layer": False, "is_implicit": False},
+    "implicit": {"order": 0, "in_equation": True, "of_layer": False, "is_implicit": True},
+    "layer_explicit": {"order": 0, "of_layer": True, "is_implicit": False},
+    "layer_implicit": {"order": 0, "of_layer": True, "is_implicit": True},
+    "layer_damping": {"order": 1, "of_layer": True},
+}
 
 
 def is_local(operator: Operator) -> bool:

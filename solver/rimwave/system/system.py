@@ -18,7 +18,7 @@ from rimwave.support.parallel import together, total
 from rimwave.system.cells import CellTable
 from rimwave.system.loads import RightSide
 from rimwave.system.operators import Use
-from rimwave.system.split import Split, is_local
+from rimwave.system.split import PARTS, Split, is_local
 from rimwave.system.varying import MatrixTerm, ScaledBlock
 
 
@@ -53,33 +53,26 @@ class System:
         self._is_physical = 1.0 - self.layout.belonging_to(auxiliary) if auxiliary else None
 
         def terms(order: int, **wanted: object) -> list[MatrixTerm]:
-            wanted["order"] = order
-            return [x for use, x in matrices if wanted.items() <= use._asdict().items()]
+            return [x for use, x in matrices if use.has(order=order, **wanted)]
 
         self.mass = self._sum(terms(2), end)
         self._stiffness, self._elastic = terms(0, in_equation=True), terms(0, counts_as="energy")
         timed = [x for term in terms(0) for x in term.data if "t" in x.variables]
         self.moving_stiffness_keys = list(dict.fromkeys(x.key for x in timed))
-        stiffest = self._stiffest_time() if timed else end
+        self.stiffest_time = self._stiffest_time() if timed else end
 
         def steady(order: int, **wanted: object) -> Operator:
-            return self._sum(terms(order, **wanted), stiffest)
+            return self._sum(terms(order, **wanted), self.stiffest_time)
 
         self.stiffness = steady(0, in_equation=True)
         self.physical_stiffness = steady(0, counts_as="energy")
         self.loss_stiffness = steady(0, counts_as="loss")
         self._damping, self._loss = terms(1, in_equation=True), terms(1, counts_as="loss")
-        self.split = Split(
-            explicit=steady(0, in_equation=True, of_layer=False, is_implicit=False),
-            implicit=steady(0, in_equation=True, of_layer=False, is_implicit=True),
-            layer_explicit=steady(0, of_layer=True, is_implicit=False),
-            layer_implicit=steady(0, of_layer=True, is_implicit=True),
-            layer_damping=steady(1, of_layer=True),
-        )
+        self.split = Split(**{name: steady(**wanted) for name, wanted in PARTS.items()})
 
-        self._loads, self._prescribed = loads.terms, loads.prescribed
+        self._loads = loads.terms
         self.nonlinear_dampings = loads.nonlinear_dampings
-        self.sources = loads.sources
+        self.sources, self.dirichlet_values = loads.sources, loads.prescribed
         self.has_load = bool(loads.terms or loads.nonlinear_dampings)
         self.fixed: Indices = np.concatenate(
             [np.empty(0, int), *(x.places for x in loads.prescribed)]
@@ -118,7 +111,7 @@ class System:
         """Every formula that is evaluated as the run goes on."""
         data = [datum for term in self._damping + self._stiffness for datum in term.data]
         data += [datum for term in self._loads for datum in term.data]
-        data += [datum for values in self._prescribed for datum in values.data[:2]]
+        data += [datum for values in self.dirichlet_values for datum in values.data[:2]]
         data += [datum for source in self.nonlinear_dampings for datum in source.data]
         return data + [x.source for x in self.sources + self.nonlinear_dampings]
 
@@ -258,9 +251,9 @@ class System:
 
     def prescribed(self, t: float, derivative: int = 0) -> Floats:
         """u at the unknowns `fixed`, or its first or second derivative in time."""
-        if not self._prescribed:
+        if not self.dirichlet_values:
             return np.empty(0)
-        return np.concatenate([[], *(x.data[derivative](t=t) for x in self._prescribed)])
+        return np.concatenate([[], *(x.data[derivative](t=t) for x in self.dirichlet_values)])
 
     def dot(self, left: Floats, right: Floats) -> float:
         return float(total(self.comm, [float(np.vdot(left, right))])[0])
@@ -273,7 +266,7 @@ class System:
         local_v = None if v is None else self.layout.with_ghosts(v)
         data = [datum for load in self._loads for datum in load.data]
         data += [datum for term in self._stiffness for datum in term.data]
-        data += [datum for values in self._prescribed for datum in values.data[:2]]
+        data += [datum for values in self.dirichlet_values for datum in values.data[:2]]
         damping = [datum for term in self._damping for datum in term.data]
         with together(self.comm):
             for source in self.sources + self.nonlinear_dampings * (v is not None):

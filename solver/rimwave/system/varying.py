@@ -9,7 +9,7 @@ import numpy as np
 
 from rimwave.algebra.blocks import Block, NodalBlock, ScaledColumns
 from rimwave.algebra.layout import Layout, Selection
-from rimwave.algebra.operator import Share
+from rimwave.algebra.operator import Multiplied, Share
 from rimwave.fem.data import Datum
 from rimwave.fem.space import Points
 from rimwave.formula.calculus import derivative
@@ -220,6 +220,14 @@ class NodalSource:
             values = self._compiled.write(self._layout.new_local()[: mass.size], 1.0, t=t, **given)
             mass.set_product(1.0, values, out)
 
+    def weights(self, test: Multiplied) -> Floats:
+        """What the source at each of its points adds to this rank's share of testᵀ F."""
+        return test.product(self.mass)
+
+    def read_transposed(self, name: str, weights: Floats) -> Share:
+        """The derivative of Σ weights × an argument, with respect to the local vector."""
+        return self._fields[name], 1.0, weights
+
     @cached_property
     def _compiled(self) -> CompiledFormula:
         return CompiledFormula(*self._definition[1:], self._fields)
@@ -229,7 +237,9 @@ class NodalSource:
         blocks: dict[str, Block] = {}
         for name, slope in self._slopes.items():
             # At a cusp, as sqrt(abs(u)) has at 0, Newton does better with no slope than with NaN.
-            slopes = np.nan_to_num(slope(t=t, **self.arguments(local, local_v)), posinf=0, neginf=0)
+            slopes = slope(t=t, **self.arguments(local, local_v))
+            if not np.isfinite(slopes).all():
+                slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
             blocks[name] = self._jacobian(name, slopes)
             blocks[name].links = frozenset([(self.test, FIELD_OF[name])])
         return blocks
@@ -263,7 +273,7 @@ class NodalSource:
     @cached_property
     def _slopes(self) -> dict[str, Datum]:
         key, source, points = self._definition
-        return {name: Datum(key, derivative(source, name), points) for name in self._fields}
+        return {x: Datum(key, derivative(source, x, smoothed=False), points) for x in self._fields}
 
 
 class PrescribedValues:

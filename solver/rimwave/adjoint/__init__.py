@@ -1,0 +1,1 @@
+"""The gradient of an objective, by the discrete adjoint. docs/methods.md describes it."""

@@ -1,0 +1,46 @@
+"""Solves with the transpose of a step's matrix."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from rimwave.algebra.operator import Operator
+from rimwave.solvers.linear import LinearSolver
+from rimwave.solvers.local import LocalSolver
+from rimwave.solvers.predictor import SolutionPredictor
+from rimwave.support.arrays import Floats
+from rimwave.system.split import is_local
+from rimwave.system.system import System
+
+
+class TransposedSolver:
+    """For one matrix that changes slowly. Its solutions are 0 at the fixed unknowns."""
+
+    def __init__(
+        self,
+        system: System,
+        forward: LinearSolver,
+        new_solver: Callable[[], LinearSolver],
+        transposes: Callable[[Operator], Operator],
+    ) -> None:
+        self._forward, self._new_solver, self._transposes = forward, new_solver, transposes
+        self._local, self._predictor = LocalSolver(system), SolutionPredictor()
+
+    def __call__(self, matrix: Operator, rhs: Floats) -> Floats:
+        if is_local(matrix):
+            return self._locally(matrix, rhs)
+        # A symmetric matrix is served by the preconditioner that the run has made.
+        solver = self._forward if matrix.is_symmetric else self._own_solver
+        x, self._predictor = solver.solve_next(self._transposes(matrix), rhs, 0.0, self._predictor)
+        return x
+
+    @cached_property
+    def _own_solver(self) -> LinearSolver:
+        return self._new_solver()
+
+    def _locally(self, matrix: Operator, rhs: Floats) -> Floats:
+        """The blocks that go one way (see system/split.py) now act after the nodal ones."""
+        terms = {x: c for x, c in matrix.terms.items() if x.links and not x.is_nodal}
+        one_way = Operator(matrix.layout, terms)
+        nodal = self._transposes(matrix - one_way if terms else matrix)
+        x = self._local.solve(nodal, [rhs])
+        return self._local.solve(nodal, [rhs, self._transposes(one_way) @ x]) if terms else x
