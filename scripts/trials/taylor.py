@@ -79,7 +79,9 @@ class Parametrised:
             return value
         if isinstance(value, dict):
             return {x: self._with_parameters(value[x], f"{key}.{x}") for x in sorted(value)}
-        if isinstance(value, list) and isinstance(value[0], list):  # a symmetric matrix
+        if isinstance(value, list) and any(
+            isinstance(x, list) for x in value
+        ):  # a symmetric matrix
             size, tilt = self._new(key, 1.0), self._new(key, 1.0)
             factor = [[size if x == y else f"{tilt}*(1 + x/9)" for x in value] for y in value]
             return [

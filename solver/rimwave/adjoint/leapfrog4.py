@@ -44,6 +44,8 @@ class Leapfrog4Twin(Twin):
     def leaves(self, record: Record) -> TapedState:
         assert isinstance(record.state, MovingState)
         known = record.state.motion
+        if known.load is None:
+            known = known._replace(load=np.zeros(len(known.u)))
         vectors = {x: self.tape.leaf(partial(getattr, known, x)) for x in _CARRIED}
         return self._taped.taped_state(self._taped.state_like(known, vectors))
 

@@ -10,6 +10,8 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from rimwave.case.model import Case, bindings_of, leaves
 from rimwave.formula.expression import (
     ZERO,
@@ -30,6 +32,7 @@ _STEP = 1e-4  # of a parameter's value
 _ONE_SIDED = (-1.5, 2.0, -0.5)  # of order 2; the value may be at an end of its range
 _HARMLESS = re.compile(r"(parameters|output|solver|design|objective)\b")
 _KEEPS_SYMBOLS = re.compile(r"(bulk|boundary)[^.]*\.(branches|impedance|relaxation)\b")
+_FITTED = re.compile(r"\.(branches|relaxation)\b")
 _IN_TERMS = re.compile(r"bulk|boundary|point_source")
 
 
@@ -112,13 +115,10 @@ def _with_differences(
 ) -> list[Term]:
     """The terms gain (p − value) times the slope of whatever else changes with p."""
     with collecting_warnings(is_shown=False):
-        nearby = [
-            Formulation(
-                _with_value(problem.case, name, value + k * step), problem.space
-            ).symbolic_terms
-            for k in (1, 2)
-        ]
-    versions, terms = [problem.symbolic_terms, *nearby], terms.copy()
+        cases = (_with_value(problem.case, name, value + k * step) for k in (1, 2))
+        formulations = [problem, *(Formulation(x, problem.space) for x in cases)]
+    _refuse_rough_fits(formulations)
+    versions, terms = [x.symbolic_terms for x in formulations], terms.copy()
     factors = [(variable(symbol_name(name)) - value) * (x / step) for x in _ONE_SIDED]
     for loads in zip(
         *([x for x in own if isinstance(x, PointLoad)] for own in versions), strict=True
@@ -142,6 +142,21 @@ def _with_differences(
             zeros = (ZERO,) * len(found[1][0].coefficient)
             terms.append(_plus(replace(found[1][0], coefficient=zeros, sign="any"), weighted))
     return terms
+
+
+def _refuse_rough_fits(formulations: list[Formulation]) -> None:
+    """A fit may change its number of branches, or stop one iteration later."""
+    reports = (x.places.wall_reports + x.places.attenuation_reports for x in formulations)
+    found = [{key: x for key, x in leaves(own) if _FITTED.search(key)} for own in reports]
+    if all(x.keys() == found[0].keys() for x in found):
+        first, middle, last = np.array([list(x.values()) for x in found])
+        scale = np.abs([first, last]).max(axis=0) + 1e-300
+        bend, rise = (
+            np.abs(x / scale).max(initial=0) for x in (first - 2 * middle + last, last - first)
+        )
+        if bend <= 0.01 * rise + 1e-12 or rise > 0.99:  # the latter from 0
+            return
+    raise InputError("it is in a fit that does not change smoothly with it")
 
 
 def _by_kind(terms: list[Term]) -> dict[Bilinear, list[int]]:

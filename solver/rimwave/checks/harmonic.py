@@ -17,7 +17,7 @@ from rimwave.system.problem import Problem
 
 
 def refuse_unsteady_problem(problem: Problem) -> None:
-    """Other sources than points, and Dirichlet values, add waves of their own. They are left out."""
+    """Other drives than point sources add waves of their own, which are left out."""
     ignored = []
     for term in problem.terms:
         if isinstance(term, Bilinear) and any("t" in x.variables for x in term.coefficient):
@@ -58,7 +58,8 @@ def warn_of_coarse_band(problem: Problem, frequencies: Floats) -> float:
         count = int(np.sum(frequencies > carried))
         warn(
             space.comm,
-            f"The mesh is too coarse above the frequency {carried:.3g}, in {key}: that is {count} of "
-            f"the {len(frequencies)} frequencies. Make the cells {top / carried:.2g} times smaller, or raise mesh.order.",
+            f"The mesh is too coarse above the frequency {carried:.3g}, in {key}: that is "
+            f"{count} of the {len(frequencies)} frequencies. Make the cells "
+            f"{top / carried:.2g} times smaller, or raise mesh.order.",
         )
     return carried

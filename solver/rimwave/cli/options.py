@@ -91,13 +91,12 @@ def numbers(option: str, text: str, separator: str = ",") -> list[float]:
 
 def frequency_band(text: str) -> list[float]:
     found = numbers("--frequencies", text, ":")
-    low, high, count = (
-        found if len(found) == 3 else [*found, *found, 1][:3] if len(found) == 1 else (0, 0, 0)
-    )
+    found = [*found, *found, 1] if len(found) == 1 else found
+    low, high, count = found if len(found) == 3 else (0, 0, 0)
     if not (1 <= count <= 1e6 and count % 1 == 0 and (low < high if count > 1 else low == high)):
         raise InputError(
-            f"--frequencies {text}: write LOW:HIGH:COUNT, as in 20:200:181, with LOW below HIGH and "
-            "a COUNT from 2 to a million. A single frequency may stand alone."
+            f"--frequencies {text}: write LOW:HIGH:COUNT, as in 20:200:181, with LOW below HIGH "
+            "and a COUNT from 2 to a million. A single frequency may stand alone."
         )
     return [low + (high - low) * k / max(count - 1, 1) for k in range(int(count))]
 

@@ -13,6 +13,7 @@ from pydantic import PrivateAttr, model_validator
 
 from rimwave.formula.expression import ZERO, Expression, call, number
 from rimwave.keys.table import NotNegative, Positive, Table, key
+from rimwave.physics.polishing import polished
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import InputError
 
@@ -84,8 +85,13 @@ class Attenuation(Table):
 
     def _at(self, speed: Expression, values: Floats) -> Expression:
         knots = self._fit.speeds
-        pieces = zip(knots, np.diff(knots), np.diff(values), strict=False)
-        ramps = (call("min", call("max", (speed - x) / w, 0), 1) * rise for x, w, rise in pieces)
+        # The end pieces reach a little further, so that the extreme speeds lie on no kink.
+        lows, highs = [-0.1] + [0] * _SPEEDS, [1] * (_SPEEDS - 2) + [1.1]
+        pieces = zip(knots, np.diff(knots), np.diff(values), lows, highs, strict=False)
+        ramps = (
+            call("min", call("max", (speed - x) / width, low), high) * rise
+            for x, width, rise, low, high in pieces
+        )
         return sum(ramps, ZERO) + values[0]
 
 
@@ -120,7 +126,8 @@ class _Law:
             return np.concatenate(self.errors(*unpacked(x)))
 
         start, *bounds = (x[: 1 + moves_times].ravel() for x in (guess.clip(low, high), low, high))
-        return unpacked(least_squares(residuals, start, bounds=bounds, max_nfev=200).x)
+        found = least_squares(residuals, start, bounds=bounds, max_nfev=200).x
+        return unpacked(polished(residuals, found, *bounds))
 
     def fewest_times(self) -> Floats:
         """More are taken for the phase's sake only if one more is enough."""

@@ -122,7 +122,7 @@ class _Model:
         self._matrices, self._side = whole @ products.swapaxes(1, 2), whole[:, 0] * self._load_size
 
     def _moments(self, omega: float, reach: float, count: int) -> Iterator[Any]:
-        """Arnoldi's method on pairs of successive Taylor coefficients, of which it gives the first."""
+        """Arnoldi's method on pairs of successive Taylor coefficients; the first of each."""
         system, free, scale = self._system, self._system.is_free, self._scale
         pencil = system.pencil(-(omega**2), 1j * omega, 1)
         slope, bend = (

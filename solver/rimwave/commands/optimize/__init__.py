@@ -15,6 +15,7 @@ from rimwave.commands import draw
 from rimwave.commands.gradient import differentiated
 from rimwave.commands.optimize.design import Design
 from rimwave.commands.optimize.journal import Evaluation, Journal
+from rimwave.commands.optimize.verdict import AIM, verdict
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import csv_text
@@ -29,8 +30,6 @@ from rimwave.support.errors import (
 from rimwave.support.interruption import Interruption
 from rimwave.support.parallel import WORLD, Comm, on_root, total, warn
 
-_AIM = 1e-6  # the projected gradient, over the first
-_ENOUGH = 1e-3  # the same, where the objective's last digits stop the search before
 _LEAST_GAIN = 1e-11  # of an iteration, over the objective
 _FIRST_MOVE = 0.2  # of the bounds' width
 
@@ -99,7 +98,9 @@ class Search:
                 "Stopped early. To go on, repeat the command with --resume.",
             )
         if not message:
-            is_done, message = self._verdict(iterations)
+            is_done, message = verdict(
+                self._design, self._accepted, self._journal.evaluations, iterations
+            )
             status = "completed" if is_done else "failed"
         return self._result(status, message)
 
@@ -139,7 +140,7 @@ class Search:
             options={
                 "maxiter": iterations,
                 "ftol": 0,
-                "gtol": _AIM * _FIRST_MOVE,
+                "gtol": AIM * _FIRST_MOVE,
                 "maxls": 8,
                 "maxcor": 30,
             },
@@ -196,40 +197,6 @@ class Search:
             | {f"parameters.{name}": y for name, y in zip(design.names, x.values, strict=True)}
             for k, x in enumerate(self._accepted)
         ]
-
-    def _verdict(self, iterations: int) -> tuple[bool, str]:
-        first, last, count = self._accepted[0], self._accepted[-1], len(self._accepted) - 1
-        before, slope = map(self._design.projected_slope, (first, last))
-        is_cut_short = count >= iterations and slope > _AIM * before
-        is_flat = slope <= _ENOUGH * before or slope <= 1e-5 * abs(last.objective or 0)
-        if is_cut_short:
-            return False, f"Not converged after {count} iterations. Resume with more --iterations."
-        if not is_flat:
-            failed = [x for x in self._journal.evaluations[-8:] if x.objective is None]
-            cause = (
-                f"Close by, {failed[-1].warnings[0]}"
-                if failed
-                else (
-                    "The objective may have a kink there, or jump where rimwave chooses other steps. Give time.step."
-                )
-            )
-            return (
-                False,
-                f"Not converged: no step from iteration {count} makes the objective smaller. {cause}",
-            )
-        bounds = [f"{x} is at its {side} bound" for x, side in self._design.at_bounds(last).items()]
-        idle = [
-            x
-            for x, y in zip(self._design.names, last.gradient, strict=True)
-            if not y and last.objective
-        ]
-        message = f"Converged after {count} iterations, to a local minimum" + (
-            f": {', and '.join(bounds)}." if bounds else " inside the bounds."
-        )
-        return (
-            True,
-            message + f" The objective does not change with {', '.join(idle)} there." * bool(idle),
-        )
 
     def _result(self, status: str, message: str) -> Optimum:
         design, comm, folder = self._design, self._comm, self._folder
