@@ -16,8 +16,6 @@ from rimwave.support.arrays import Floats
 
 
 class GaussTwin(Twin):
-    vectors = 5
-
     def __init__(self, system: TapedSystem, scheme: Gauss) -> None:
         super().__init__(system, scheme)
         self._tableau, plain, transposes = scheme.tableau, system.system, system.transposes
@@ -25,6 +23,9 @@ class GaussTwin(Twin):
         transposed.damping = lambda t: transposes(plain.damping(t))
         transposed.stiffness_at = lambda t: transposes(plain.stiffness_at(t))
         self._stage_solver = StageSolver(transposed, system.new_solver(), self._tableau.a.T)
+
+    def vectors(self, with_velocity: bool) -> int:
+        return 2 + len(self._tableau.b)
 
     def record(self, state: State, with_velocity: bool) -> Record:
         stages = (x.solutions[0].reshape(len(self._tableau.b), -1) for x in predictors_of(state))

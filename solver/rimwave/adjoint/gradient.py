@@ -27,8 +27,8 @@ from rimwave.support.errors import InputError
 from rimwave.support.parallel import total, total_memory
 
 _SCHEMES = ("revised-imex", "gauss", "leapfrog", "leapfrog4")
-# The checkpoints may take about as much as a run: so many bytes, and so many for each unknown.
-_BASE, _FOR_EXPLICIT, _FOR_IMPLICIT = 250e6, 500, 2500
+# The checkpoints may take a little more than a run: so many bytes, and so many for each unknown.
+_BASE, _FOR_EXPLICIT, _FOR_IMPLICIT = 330e6, 700, 3200
 
 type Watcher = Callable[[str, float], None]  # it gets the direction, and the share that is done
 
@@ -83,7 +83,16 @@ class Differentiation:
         layout, comm = self._system.layout, self._comm
         each = _FOR_EXPLICIT if self._system.is_local else _FOR_IMPLICIT
         room = min(comm.size * _BASE + each * layout.global_size, total_memory(comm) / 4)
-        return max(int(room / (8 * layout.global_size * self._twin.vectors + 2000 * comm.size)), 16)
+        return max(
+            int(
+                room
+                / (
+                    8 * layout.global_size * self._twin.vectors(self._objective.needs_velocity)
+                    + 2000 * comm.size
+                )
+            ),
+            16,
+        )
 
     def run(self, watcher: Watcher) -> Derivatives:
         parts = self._forwards(watcher)

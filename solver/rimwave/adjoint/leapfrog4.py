@@ -14,7 +14,7 @@ from rimwave.adjoint.tape import Variable
 from rimwave.adjoint.twin import Record, TapedState, Twin
 from rimwave.algebra.operator import Multiplied, Operator
 from rimwave.schemes.leapfrog4 import Leapfrog4, Motion, MovingState
-from rimwave.schemes.state import State, Step
+from rimwave.schemes.state import State, Step, bare
 from rimwave.solvers.local import LocalSolver
 from rimwave.solvers.modified_equation import (
     LARGEST_SHARE,
@@ -27,14 +27,20 @@ from rimwave.support.arrays import Floats
 
 
 class Leapfrog4Twin(Twin):
-    vectors = 5
-
     def __init__(self, system: TapedSystem, scheme: Leapfrog4) -> None:
         super().__init__(system, scheme)
         self._taped = _TapedLeapfrog4(system, scheme)
 
+    def vectors(self, with_velocity: bool) -> int:
+        return 4 + self.system.has_load
+
     def record(self, state: State, with_velocity: bool) -> Record:
-        return Record(state)
+        """A copy, as the run's own state will gain vectors."""
+        if not isinstance(state, MovingState):
+            return Record(bare(state, "v"))
+        kept = MovingState(self.system.system, self.scheme.solver, state.t, state.u)
+        kept.motion, kept.velocity = state.motion, state.velocity
+        return Record(kept)
 
     def first(self, t: float, u: Any, v: Any) -> TapedState:
         return TapedState(

@@ -46,10 +46,13 @@ def differentiable_terms(problem: Problem, names: list[str]) -> tuple[list[Term]
     surveyed = (
         _symbols_in_speeds(case) if case.pml or any(x.attenuates for x in case.bulk) else set()
     )
+    may_be_in_numbers = _is_any_in_numbers(case, names)
     for name in names:
         symbol, value = symbol_name(name), numeric_parameters(case)[name]
         try:
-            step, nearby = _nearby(case, name, value)
+            step, nearby = _STEP * (abs(value) or 1), case
+            if may_be_in_numbers:
+                step, nearby = _nearby(case, name, value)
             changed = _changed_numbers(case, nearby)
             if fixed := [key for key in changed if not _IN_TERMS.match(key)]:
                 raise InputError(f"it is in {fixed[0]}")
@@ -63,19 +66,31 @@ def differentiable_terms(problem: Problem, names: list[str]) -> tuple[list[Term]
     return terms, refused
 
 
+def _is_any_in_numbers(case: Case, names: list[str]) -> bool:
+    """Asks of all at once, as reading a case takes time. Unequal nudges cannot cancel."""
+    values, shares = numeric_parameters(case), np.random.default_rng(0).uniform(1, 2, len(names))
+    nudged = {
+        x: values[x] + _STEP * y * (abs(values[x]) or 1) for x, y in zip(names, shares, strict=True)
+    }
+    try:
+        return bool(_changed_numbers(case, _with_values(case, nudged)))
+    except InputError:
+        return True
+
+
 def _nearby(case: Case, name: str, value: float) -> tuple[float, Case]:
     """A step, and the case two of them further on."""
     for step in (_STEP * (abs(value) or 1) * sign for sign in (1, -1)):
         try:
-            return step, _with_value(case, name, value + 2 * step)
+            return step, _with_values(case, {name: value + 2 * step})
         except InputError as error:
             key = str(error).partition(":")[0]
     raise InputError(f"it is in {key}")
 
 
-def _with_value(case: Case, name: str, value: float) -> Case:
+def _with_values(case: Case, values: dict[str, float]) -> Case:
     with collecting_warnings(is_shown=False):
-        return case.with_settings({f"parameters.{name}": value})
+        return case.with_settings({f"parameters.{name}": x for name, x in values.items()})
 
 
 def _changed_numbers(case: Case, other: Case) -> dict[str, object]:
@@ -115,7 +130,7 @@ def _with_differences(
 ) -> list[Term]:
     """The terms gain (p − value) times the slope of whatever else changes with p."""
     with collecting_warnings(is_shown=False):
-        cases = (_with_value(problem.case, name, value + k * step) for k in (1, 2))
+        cases = (_with_values(problem.case, {name: value + k * step}) for k in (1, 2))
         formulations = [problem, *(Formulation(x, problem.space) for x in cases)]
     _refuse_rough_fits(formulations)
     versions, terms = [x.symbolic_terms for x in formulations], terms.copy()

@@ -1,5 +1,7 @@
 """schemes/revised_imex.py on the tape, and with it the leapfrog."""
 
+from typing import Any
+
 from rimwave.adjoint.operators import TapedOperator
 from rimwave.adjoint.system import TapedSystem
 from rimwave.adjoint.tape import Variable
@@ -11,11 +13,12 @@ from rimwave.support.arrays import Floats
 
 
 class RevisedImexTwin(Twin):
-    vectors = 3
-
     def __init__(self, system: TapedSystem, scheme: RevisedImex) -> None:
         super().__init__(system, scheme)
         self._solve_transposed = system.new_transposed_solver()
+
+    def vectors(self, with_velocity: bool) -> int:
+        return 2 + with_velocity
 
     def record(self, state: State, with_velocity: bool) -> Record:
         return Record(bare(state, "momentum", *["v"] * with_velocity))
@@ -71,7 +74,5 @@ class RevisedImexTwin(Twin):
         if not isinstance(self.scheme, Leapfrog):
             return K
         system = self.system
-        springs = (
-            system.with_part(0 * K, None) + system.split.implicit + system.split.layer_implicit
-        )
+        springs: Any = system.split.implicit + system.split.layer_implicit
         return springs + system.small_cells_for(tau, 2) if system.is_local else springs

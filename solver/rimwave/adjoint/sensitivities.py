@@ -18,7 +18,7 @@ from rimwave.formula.calculus import derivative
 from rimwave.formula.expression import ONE, ZERO, Expression, arguments_of
 from rimwave.formula.parser import GRADIENT, SOLUTION, VELOCITIES
 from rimwave.physics.terms import Bilinear, Integral, PointLoad, Source
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Mask
 from rimwave.system.loads import inseparable_parts, source_at
 from rimwave.system.operators import INTEGRANDS, block_of, by_pace
 from rimwave.system.problem import Problem
@@ -31,8 +31,14 @@ class FormSensitivity:
     """
 
     def __init__(
-        self, term: Bilinear, problem: Problem, totals: Totals, rule: Rule | None = None
+        self,
+        term: Bilinear,
+        problem: Problem,
+        totals: Totals,
+        rule: Rule | None = None,
+        support: Mask | None = None,
     ) -> None:
+        self._support = support
         self._term, self._problem, self._totals = term, problem, totals
         region, integrand = problem.places.region(term.place), INTEGRANDS.get(term.form, product)
         self._rule = rule or problem.maker.rule(region, integrand)
@@ -46,7 +52,7 @@ class FormSensitivity:
         if rule:  # no block has this rule
             products, rest = ({}, list(term.coefficient)) if is_timed else (products, rest)
         for pace, shapes in products.items():
-            self._add_product(pace, shapes, has_blocks=not rule)
+            self._add_product(pace, shapes, has_blocks=not rule and support is None)
         self._rest = [
             totals.pullback(term.key, x, self._rule.points) for x in rest if totals.matters(*rest)
         ]
@@ -67,7 +73,7 @@ class FormSensitivity:
     def _density(self) -> Density:
         term, layout = self._term, self._problem.layout
         test, trial = (layout.fields[x.name] for x in (term.test, term.trial))
-        return Density(self._rule, term.form, test, trial, layout)
+        return Density(self._rule, term.form, test, trial, layout, self._support)
 
     def add(self, weight: float, t: float, left: Multiplied, right: Floats) -> None:
         """`right` is a local vector."""
@@ -97,6 +103,10 @@ class FormSensitivity:
                     self._totals.add(term.key, shape, *found)
         if "rate" in vars(self):
             self.rate.finish()
+
+    def within(self, support: Mask) -> "FormSensitivity":
+        """Another, for pairs of local vectors of which one is 0 elsewhere."""
+        return FormSensitivity(self._term, self._problem, self._totals, support=support)
 
     @cached_property
     def rate(self) -> "FormSensitivity":

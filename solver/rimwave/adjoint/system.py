@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,7 @@ class TapedSystem:
             if (use.in_equation or (use.order, use.counts_as) == (0, "energy"))
             and totals.matters(*term.coefficient)
         ]
+        self._on_small_cells: list[FormSensitivity] = []
         self._chosen = cache(self._choose)
         self._loads = [x for term in terms for x in load_sensitivities(term, problem, totals)]
         self._dirichlet = []
@@ -84,10 +85,8 @@ class TapedSystem:
         """The system's sum at t of the terms with such a `Use`."""
         return self._made_of(operator, self._chosen(**wanted), t)
 
-    def taped_by(
-        self, operator: Operator, is_in: Callable[[Bilinear], bool], **wanted: object
-    ) -> TapedOperator:
-        chosen = tuple(x for term, use, x in self._forms if is_in(term) and use.has(**wanted))
+    def taped_by(self, operator: Operator, is_in: Callable[[Bilinear], bool]) -> TapedOperator:
+        chosen = tuple(x for term, _, x in self._forms if is_in(term))
         return self._made_of(operator, chosen, self.system.stiffest_time)
 
     def _made_of(
@@ -113,26 +112,30 @@ class TapedSystem:
 
     def small_cells_for(self, tau: float, stable_angle: float) -> TapedOperator:
         """As the spectrum's."""
-        spectrum, part = self.solver.spectrum, None
-        operator = spectrum.small_cells_for(tau, stable_angle)
-        for block in operator.terms:
-            assert isinstance(block, LocallyImplicitNodes)
-            K = self.taped_by(
-                spectrum.wave_stiffness, lambda x: x.test == x.trial, **PARTS["explicit"]
+        operator = self.solver.spectrum.small_cells_for(tau, stable_angle)
+        return self.with_part(operator, self._small_cells if operator.terms else None)
+
+    @cached_property
+    def _small_cells(self) -> SmallCells | None:
+        (block,), layout = self.solver.spectrum.small_cells.terms, self.system.layout
+        assert isinstance(block, LocallyImplicitNodes)
+        support, found = layout.with_ghosts(1.0 * block.chosen) > 0, []
+        for wanted in ({"order": 2}, PARTS["explicit"]):
+            alike = (
+                x for term, use, x in self._forms if term.test == term.trial and use.has(**wanted)
             )
-            part = SmallCells(block, self.mass, K) if K.parts or self.mass.parts else None
-        return self.with_part(operator, part)
+            found.append(tuple(x.within(support) for x in alike))
+            self._on_small_cells += found[-1]
+        M, K = (self._made_of(Operator(layout), x, self.system.stiffest_time) for x in found)
+        return SmallCells(block, M, K) if M.parts or K.parts else None
 
     def load(self, t: float, u: Variable) -> Variable:
         system, chosen = self.system, [x for x in self._loads if not x.holds_velocity]
 
         def backward(factor: float, adjoint: Floats) -> None:
-            left = Multiplied(system.layout, adjoint)
             if system.sources and u.is_active:
-                u.add_adjoint(
-                    factor, self._transposed_times(system.load_jacobian(t, u.value), left)
-                )
-            self._pull_loads(chosen, factor, t, left, u)
+                u.add_adjoint(factor, system.load_jacobian(t, u.value).transposed() @ adjoint)
+            self._pull_loads(chosen, factor, t, adjoint, u)
 
         is_active = bool(chosen or system.sources)
         return Variable(self.tape, lambda: system.load(t, u.value), backward, is_active)
@@ -141,12 +144,11 @@ class TapedSystem:
         system, chosen = self.system, [x for x in self._loads if x.holds_velocity]
 
         def backward(factor: float, adjoint: Floats) -> None:
-            left = Multiplied(system.layout, adjoint)
             for x, by in ((u, (1, 0)), (v, (0, 1))):
                 if x.is_active:
                     slope = system.nonlinear_damping_jacobian(t, u.value, v.value, *by)
-                    x.add_adjoint(factor, self._transposed_times(slope, left))
-            self._pull_loads(chosen, factor, t, left, u, v)
+                    x.add_adjoint(factor, slope.transposed() @ adjoint)
+            self._pull_loads(chosen, factor, t, adjoint, u, v)
 
         return Variable(
             self.tape, lambda: system.drag(t, u.value, v.value), backward, self.nonlinear_dampings
@@ -155,17 +157,17 @@ class TapedSystem:
     def whole_load(self, t: float, u: Variable, v: Variable) -> Variable:
         return self.load(t, u) + self.drag(t, u, v) if self.nonlinear_dampings else self.load(t, u)
 
-    def _transposed_times(self, jacobian: Operator, left: Multiplied) -> Floats:
-        return jacobian.transposed() @ left.vector
-
     def _pull_loads(
         self,
         chosen: list[LoadSensitivity],
         factor: float,
         t: float,
-        left: Multiplied,
+        adjoint: Floats,
         *state: Variable,
     ) -> None:
+        if not chosen:
+            return
+        left = Multiplied(self.system.layout, adjoint)
         for load in chosen:
             load.add(factor, t, left, *(x.local for x in state if load.holds_solution))
 
@@ -207,7 +209,7 @@ class TapedSystem:
 
     def finish(self) -> None:
         """Passes on what the terms have summed up."""
-        for sensitivity in (*(x for *_, x in self._forms), *self._loads):
+        for sensitivity in (*(x for *_, x in self._forms), *self._on_small_cells, *self._loads):
             sensitivity.finish()
 
     def close(self) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 from rimwave.adjoint.system import TapedSystem
 from rimwave.adjoint.tape import Variable
@@ -28,10 +28,12 @@ class TapedState(NamedTuple):
 class Twin(ABC):
     """A scheme's step on the tape."""
 
-    vectors: ClassVar[int]  # in a record, at most
-
     def __init__(self, system: TapedSystem, scheme: Any) -> None:
         self.system, self.tape, self.scheme = system, system.tape, scheme
+
+    @abstractmethod
+    def vectors(self, with_velocity: bool) -> int:
+        """How many a record has."""
 
     @abstractmethod
     def record(self, state: State, with_velocity: bool) -> Record: ...

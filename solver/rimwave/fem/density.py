@@ -9,13 +9,22 @@ from rimwave.fem.rules import Rule, duals, measures
 from rimwave.formula.matrices import entry_pairs
 from rimwave.kernels.correlation import Correlation, Side
 from rimwave.physics.terms import Form
-from rimwave.support.arrays import Floats
+from rimwave.support.arrays import Floats, Mask
 
 
 class Density:
     """Of a sum of weight × leftᵀ A right over many local vectors, where A is the form's matrix."""
 
-    def __init__(self, rule: Rule, form: Form, test: Field, trial: Field, layout: Layout) -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        form: Form,
+        test: Field,
+        trial: Field,
+        layout: Layout,
+        support: Mask | None = None,
+    ) -> None:
+        """If each left vector, or each right one, is 0 off a `support`, other cells are skipped."""
         self._rule, self._form, self._layout, region = rule, form, layout, rule.region
         values: Floats = np.eye(len(rule.weights))[None]
         if not rule.is_at_nodes:
@@ -32,6 +41,10 @@ class Density:
             Side(slopes if sloped else values, places[x(region.nodes)][region.cell_unknowns])
             for x, sloped in zip((test, trial), self._has_slopes, strict=True)
         )
+        self._cells = np.arange(len(left.places))
+        if support is not None:
+            self._cells = np.flatnonzero((support[left.places] | support[right.places]).any(axis=1))
+            left, right = (x._replace(places=x.places[self._cells]) for x in (left, right))
         self._correlation = Correlation(left, right)
         self._left: Floats | None = None
         self._rights: list[Term] = []  # those that have come with this left
@@ -53,9 +66,9 @@ class Density:
         """As [entry, cell, point], for a coefficient of so many entries. It is then 0 again."""
         self._pass_on()
         rule, sums = self._rule, self._correlation.take()
-        result = np.empty((count, *sums.shape[:2]))
-        for cells in rule.batches():
-            tangents, part = rule.tangents(cells), sums[cells]
+        result = np.zeros((count, len(rule.region.cell_unknowns), len(rule.weights)))
+        for cells in rule.batches(self._cells):
+            tangents, part = rule.tangents(cells), sums[self._cells.searchsorted(cells)]
             if self._has_slopes[0]:
                 part = duals(tangents).swapaxes(-1, -2) @ part
             if self._has_slopes[1]:

@@ -46,7 +46,7 @@ class LocallyImplicitNodes(Block):
         numbers = layout.global_numbers()[layout.owned][chosen]
         own = np.flatnonzero(chosen[self.near]), np.searchsorted(self._numbers, numbers)
         selection = sparse.csr_array((np.ones(len(numbers)), own), shape)
-        self._selection, self.gamma = selection, gamma
+        self._selection, self.chosen, self.gamma = selection, chosen, gamma
         inertia = sparse.diags_array(gamma * system.mass.diagonal()[self.near], shape=shape[:1] * 2)
         self.core = sparse.csr_array(selection.T @ (self.reach + inertia @ selection))
         self._factor = self.factorised(self.core)
