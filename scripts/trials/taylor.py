@@ -46,7 +46,9 @@ class Parametrised:
         scheme = tables["time"]["scheme"]
         scheme = scheme if scheme in SCHEMES else SCHEMES[seed % 2]
         tables["objective"] = _OBJECTIVE | self._random.choice([{}, {"integral": "u^2 + u_x^2/9"}])
-        for name in {"bulk", "boundary", "initial", "point_source", "objective"} & tables.keys():
+        for name in sorted(
+            {"bulk", "boundary", "initial", "point_source", "objective"} & tables.keys()
+        ):
             tables[name] = self._with_parameters(tables[name], name)
         if WORLD.rank == 0:
             draw.write_mesh(folder)

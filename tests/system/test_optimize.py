@@ -11,6 +11,7 @@ from scipy.linalg import expm
 from scipy.optimize import minimize_scalar
 
 from rimwave import Case, InputError, gradient, optimize
+from rimwave.case.writing import toml_text
 from rimwave.support.interruption import Interruption
 from support import case_of, on_ranks, rimwave, summary_in
 
@@ -76,8 +77,8 @@ def test_it_goes_back_from_a_run_that_fails():
 
 
 def test_the_command_fails_if_it_has_not_converged():
-    Path("case.json").write_text(json.dumps(oscillator().to_dict()))
-    words = "optimize", "case.json", "-o", "out"
+    Path("case.toml").write_text(toml_text(oscillator()))
+    words = "optimize", "case.toml", "-o", "out"
     assert "Not converged after 1 iteration" in rimwave(*words, "--iterations", 1, expect=1).stderr
     assert "Converged" in rimwave(*words, "--resume").stdout
 

@@ -46,13 +46,15 @@ def _jumps(
     others = dict(bindings_of(case))
     value = others.pop(symbol).value or 0.0
     whole, state = (Evaluator(substitute(x, others), samples) for x in (formula, switch))
-    here, size = state(**{symbol: value}), np.nanmax(np.abs(whole(**{symbol: value})), initial=0)
+    here, now = (x(**{symbol: value}) for x in (state, whole))
     for reach in (x * (abs(value) or 1) for x in (0.5, -0.5)):
         near, far = np.full(_SAMPLES, value), np.full(_SAMPLES, value + reach)
         for _ in range(_HALVINGS):
             is_same = state(**{symbol: (middle := (near + far) / 2)}) == here
             near, far = np.where(is_same, middle, near), np.where(is_same, far, middle)
+        before, after = (whole(**{symbol: x}) for x in (near, far))
+        size = np.nanmax(np.abs([now, before]), initial=0)
         with np.errstate(all="ignore"):
-            if (np.abs(whole(**{symbol: far}) - whole(**{symbol: near})) > _JUMP * size).any():
+            if (np.abs(after - before) > _JUMP * size).any():
                 return True
     return False

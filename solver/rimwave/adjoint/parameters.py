@@ -8,11 +8,12 @@ as the size of the domain, have no derivative here.
 import re
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from rimwave.case.model import Case, bindings_of, leaves
+from rimwave.case.model import Case, bindings_of, bound, leaves
 from rimwave.formula.expression import (
     ZERO,
     Expression,
@@ -134,13 +135,15 @@ def _with_differences(
         formulations = [problem, *(Formulation(x, problem.space) for x in cases)]
     _refuse_rough_fits(formulations)
     versions, terms = [x.symbolic_terms for x in formulations], terms.copy()
-    factors = [(variable(symbol_name(name)) - value) * (x / step) for x in _ONE_SIDED]
+    change, factors = variable(symbol_name(name)) - value, [x / step for x in _ONE_SIDED]
+    plus = partial(_plus, problem.case, change)
     for loads in zip(
         *([x for x in own if isinstance(x, PointLoad)] for own in versions), strict=True
     ):
         if loads[0].at != loads[1].at:
             terms += [
-                replace(x, formula=c * x.formula) for c, x in zip(factors, loads, strict=True)
+                replace(x, formula=change * (c * bound(problem.case, x.formula)))
+                for c, x in zip(factors, loads, strict=True)
             ]
     groups = list(map(_by_kind, versions))
     if groups[0].keys() - groups[1].keys():
@@ -151,11 +154,11 @@ def _with_differences(
         ]
         if len(set(map(len, found))) == 1:
             for index, alike in zip(groups[0][kind], zip(*found, strict=True), strict=True):
-                terms[index] = _plus(terms[index], list(zip(factors, alike, strict=True)))
+                terms[index] = plus(terms[index], list(zip(factors, alike, strict=True)))
         elif _has_unknowns(problem, found[1]):
             weighted = [(c, x) for c, own in zip(factors, found, strict=True) for x in own]
             zeros = (ZERO,) * len(found[1][0].coefficient)
-            terms.append(_plus(replace(found[1][0], coefficient=zeros, sign="any"), weighted))
+            terms.append(plus(replace(found[1][0], coefficient=zeros, sign="any"), weighted))
     return terms
 
 
@@ -182,11 +185,12 @@ def _by_kind(terms: list[Term]) -> dict[Bilinear, list[int]]:
     return groups
 
 
-def _plus(term: Any, weighted: list[tuple[Expression, Any]]) -> Bilinear:
+def _plus(case: Case, change: Expression, term: Any, weighted: list[tuple[float, Any]]) -> Bilinear:
     if len(weighted) == len(_ONE_SIDED) and len({x.coefficient for _, x in weighted}) == 1:
         return term
     entries = (
-        sum((c * x.coefficient[k] for c, x in weighted), a) for k, a in enumerate(term.coefficient)
+        a + change * sum((c * bound(case, x.coefficient[k]) for c, x in weighted), ZERO)
+        for k, a in enumerate(term.coefficient)
     )
     return replace(term, coefficient=tuple(entries))
 
