@@ -23,8 +23,8 @@ def last_line(command: list[Any], ranks: int = 2) -> Any:
     return json.loads(printed.stdout.splitlines()[-1])
 
 
-def measure(function: str, *arguments: Any, ranks: int = 2) -> Any:
-    return last_line(["-m", "bench.measure", function, json.dumps(arguments)], ranks)
+def measure(function: str, *arguments: Any, ranks: int = 2, module: str = "measure") -> Any:
+    return last_line(["-m", f"bench.{module}", function, json.dumps(arguments)], ranks)
 
 
 def seconds_of(*arguments: Any) -> float:

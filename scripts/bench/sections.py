@@ -168,6 +168,31 @@ def modes() -> Iterator[Row]:
     yield Row(what, seconds["absorbing"] / seconds["rigid"], "≤ 5", remark)
 
 
+def inverse() -> Iterator[Row]:
+    def of_gradient(count: int, settings: dict[str, Any]) -> dict[str, Any]:
+        return measure("gradient_and_run", count, settings, ranks=1, module="inverse")
+
+    def sizes(found: dict[str, Any]) -> str:
+        return f"{found['dofs']:,} unknowns, {found['steps']:,} steps"
+
+    explicit = {"mesh.lumped": True, "mesh.order": 4, "mesh.refine": 0, "mesh.size": 0.04}
+    for what, count, settings in (
+        ("A gradient of the final energy under `revised-imex`, in runs: 1 parameter", 1, {}),
+        ("… 50 parameters, in the wall's damping and the bulk's stiffness", 50, {}),
+        ("… 50 under `gauss`", 50, {"time.scheme": "gauss", "time.step": 0.01}),
+        ("… 50 under `leapfrog4`", 50, explicit | {"time.scheme": "leapfrog4", "time.step": None}),
+        ("… 1 under `revised-imex`, with an `integral` of u²", 1, {"objective.integral": "u^2"}),
+    ):
+        yield Row(what, (found := of_gradient(count, settings))["time"], "≤ 4", sizes(found))
+    found = of_gradient(50, {"mesh.refine": 0, "time.step": 2e-4})
+    yield Row("A gradient's memory, over a run's", found["memory"], "≤ 3", sizes(found))
+    found = measure("band", 1000, 25, ranks=1, module="inverse")
+    remark = f"{found['dofs']:,} unknowns, {found['modes']} modes, {found['full_solves']} factors"
+    what = "`harmonic` at 1,000 frequencies: times faster than direct solves, from 25 of those"
+    yield Row(what, found["speedup"], "≥ 20", remark)
+    yield Row("… its difference from them, over the peak", found["error"], "≤ 1e-6")
+
+
 def tolerance() -> Iterator[Row]:
     tolerances = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
     for order in (4, 6):
@@ -292,6 +317,7 @@ SECTIONS = [
     standard_forms,
     forms_and_memory,
     modes,
+    inverse,
     tolerance,
     scaling,
     sweeps,

@@ -17,13 +17,33 @@ def blocks(page):
     return re.findall(r"(.*?)```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-def test_tutorial():
-    for before, language, code in blocks(DOCS / "tutorial.md"):
+def follow(page):
+    """Saves its files, runs its commands, and returns the names of its Python."""
+    names = {}
+    for before, language, code in blocks(DOCS / page):
         if language == "sh":
             for line in code.splitlines():
                 rimwave(*shlex.split(line, comments=True)[1:])
+        elif language == "python":
+            exec(code, names)
         else:
-            Path(re.findall(r"`(\w+\.(?:geo|toml))`", before)[-1]).write_text(code)
+            Path(re.findall(r"`(\w+\.(?:geo|toml|obj))`", before)[-1]).write_text(code)
+    return names
+
+
+def test_where_to_put_damping():
+    follow("best-damping.md")
+    assert summary_in("first")["objective"] == pytest.approx(0.766, abs=1e-3)
+    assert summary_in("best")["parameters"] == pytest.approx({"centre": 0, "focus": 0.45}, abs=0.01)
+
+
+def test_a_wall_from_its_echoes():
+    best = follow("wall-from-traces.md")["best"]
+    assert best.parameters == pytest.approx({"m": 0.3, "d": 0.8, "k": 12}, rel=0.03)
+
+
+def test_tutorial():
+    follow("tutorial.md")
     assert f"{summary_in('results/example1')['error']:.1e}" == "1.0e-02"
     horn = summary_in("results/horn")
     assert horn["time"] == 3.6
