@@ -53,11 +53,11 @@ class RevisedImexTwin(Twin):
             return [add((1, matrix @ v), (-1, momentum), *forces)]
 
         def solve_transposed(sides: list[Floats]) -> list[Floats]:
-            jacobian = matrix.plain
-            if system.system.nonlinear_dampings:
-                midpoint = middle, u.value + tau / 2 * known, known
-                jacobian -= system.system.nonlinear_damping_jacobian(*midpoint, tau**2 / 4, tau / 2)
-            return [self._solve_transposed(jacobian, sides[0])]
+            if not system.system.nonlinear_dampings:
+                return [self._solve_transposed(matrix.plain, sides[0])]
+            midpoint = middle, u.value + tau / 2 * known, known
+            slope = system.system.nonlinear_damping_jacobian(*midpoint, tau**2 / 4, tau / 2)
+            return [self._solve_transposed.less(matrix.plain, slope, sides[0], t)]
 
         held = (system.prescribed(t + tau) - u) / tau
         (half,) = self.tape.root(

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from functools import cached_property
 
+import numpy as np
+
 from rimwave.algebra.operator import Operator
 from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.local import LocalSolver
 from rimwave.solvers.predictor import SolutionPredictor
+from rimwave.solvers.small_cells import has_small_cells
 from rimwave.support.arrays import Floats
 from rimwave.system.split import is_local
 from rimwave.system.system import System
@@ -32,6 +35,20 @@ class TransposedSolver:
         solver = self._forward if matrix.is_symmetric else self._own_solver
         x, self._predictor = solver.solve_next(self._transposes(matrix), rhs, 0.0, self._predictor)
         return x
+
+    def less(self, matrix: Operator, slope: Operator, rhs: Floats, t: float) -> Floats:
+        """With matrix − slope, in the step from t."""
+        if not has_small_cells(matrix) or is_local(matrix - slope):
+            return self(matrix - slope, rhs)
+        transposed, backward_slope = self._transposes(matrix), self._transposes(slope)
+
+        def right_side(x: Floats) -> Floats:
+            return rhs + backward_slope @ x
+
+        start = np.zeros(len(rhs))
+        return self._own_solver.solve_nonlinear(
+            transposed, right_side, lambda _: backward_slope, start, rhs, t
+        )
 
     @cached_property
     def _own_solver(self) -> LinearSolver:

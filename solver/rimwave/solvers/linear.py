@@ -16,6 +16,7 @@ from rimwave.solvers.petsc import DivergedError
 from rimwave.solvers.preconditioner import RefinementPass, ReusedPreconditioner
 from rimwave.solvers.predictor import SolutionPredictor
 from rimwave.solvers.settings import SolverSettings
+from rimwave.solvers.small_cells import has_small_cells
 from rimwave.solvers.spectrum import Spectrum
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import NotFiniteError
@@ -129,6 +130,12 @@ class LinearSolver:
             self._system.layout.remember(x)
             return (-1 * matrix).times(x, (1, right_side(x)))
 
+        def newton_step(x: Floats, r: Floats, fall: float) -> Floats:
+            jacobian = matrix - slope(x)
+            if has_small_cells(matrix) and not is_local(jacobian):  # it cannot be assembled
+                jacobian = matrix
+            return self.improve(jacobian, r, None, max(fall / _SLACK, 1e-6))
+
         self._weigh_by(matrix)
         (size,), tolerance = self._norms(typical_side), _SLACK * (self.tolerance or 1e-10)
         root = find_root(
@@ -138,7 +145,7 @@ class LinearSolver:
             guess,
             self._weights,
             lambda first: tolerance * (size or first),
-            lambda x, r, fall: self.improve(matrix - slope(x), r, None, max(fall / _SLACK, 1e-6)),
+            newton_step,
         )
         if root is None:
             raise NoConvergenceError(t)

@@ -87,6 +87,10 @@ class LocallyImplicitNodes(Block):
         raise TypeError("only the local solver can take locally implicit nodes")
 
 
+def has_small_cells(operator: Operator) -> bool:
+    return any(isinstance(x, LocallyImplicitNodes) for x in operator.terms)
+
+
 def locally_implicit_part(system: System, stiffness: Operator) -> Operator:
     """K_I for the S that makes a run cheapest, which may be none."""
     none, rates = Operator(system.layout), stiffness.diagonal() / system.mass.diagonal()
