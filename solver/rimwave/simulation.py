@@ -13,6 +13,7 @@ from rimwave.forms.problem import Forms
 from rimwave.forms.simulation import FormSimulation
 from rimwave.mesh.borrowed import Borrowed
 from rimwave.physics.terms import NAMED_FIELDS, Field
+from rimwave.planning import with_choices
 from rimwave.schemes.scheme import Scheme
 from rimwave.stepping.time_loop import TimeLoop
 from rimwave.support.arrays import Floats
@@ -55,7 +56,7 @@ class Simulation(TimeLoop):
             raise InputError("mesh must be a DOLFINx Mesh. Name a file in the case's mesh.file.")
         borrowed = None if mesh is None else Borrowed(mesh, cell_tags, facet_tags)
         super().__init__(comm if mesh is None else mesh.comm)
-        self.case = case
+        self.case = case = case if borrowed else with_choices(case, self.comm)
         self._engine: Engine = Engine(
             case, scheme, self.comm, engine_of(like) if like else None, borrowed
         )

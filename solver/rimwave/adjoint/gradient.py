@@ -47,6 +47,8 @@ def check_case(case: Case) -> None:
     """Before anything is meshed."""
     if not (case.objective and any(x is not None for _, x in case.objective)):
         raise InputError("objective: the case has none. Add [objective], as with energy = 1.")
+    if case.time.until_decay:
+        raise InputError("time.until_decay would move the objective's end. Remove it.")
     if case.time.scheme not in _SCHEMES:
         raise InputError(
             f"time.scheme: {case.time.scheme} has no adjoint. Use one of {', '.join(_SCHEMES)}."

@@ -8,7 +8,8 @@ MSH_SUFFIXES = (".msh", ".msh2", ".msh4")
 XDMF_SUFFIXES = (".xdmf", ".xmf")
 FOREIGN_SUFFIXES = (".unv", ".bdf", ".nas", ".mesh", ".vtk", ".med")
 CAD_SUFFIXES = (".step", ".stp", ".brep", ".brp")
-GEOMETRY_SUFFIXES = (".geo", ".stl", *CAD_SUFFIXES)  # those that are still to be meshed
+SURFACE_SUFFIXES = (".stl", ".obj")
+GEOMETRY_SUFFIXES = (".geo", *SURFACE_SUFFIXES, *CAD_SUFFIXES)  # those that are still to be meshed
 MESH_SUFFIXES = (*GEOMETRY_SUFFIXES, *MSH_SUFFIXES, *XDMF_SUFFIXES, *FOREIGN_SUFFIXES)
 
 _REFERENCES = {

@@ -12,6 +12,7 @@ from pydantic_core import ErrorDetails
 
 from rimwave.case import tables
 from rimwave.case.data import read_data
+from rimwave.case.open_keys import left_open, with_stand_ins
 from rimwave.case.settings import apply_settings
 from rimwave.case.spelling import canonical, entry_paths
 from rimwave.case.text import read_tables
@@ -114,7 +115,7 @@ class Case(Table):
         try:
             samples = _data(written, Path(folder))
             parameters = read_parameters(written.get("parameters", {}), samples)
-            case = cls.model_validate(written, context={"parameters": parameters})
+            case = cls.model_validate(with_stand_ins(written), context={"parameters": parameters})
         except ValidationError as error:
             messages = {_path(found, written): _cause(found) for found in error.errors()}
             raise InputError("\n".join(map(": ".join, messages.items()))) from None
@@ -140,7 +141,14 @@ class Case(Table):
         content = self.model_dump(mode="json", exclude_none=True)
         for holder, name in file_entries(content):
             holder[name] = str(path_to(self, holder[name]))
+        for table, name in open_keys(self):  # they are still to be chosen
+            content[table].pop(name, None)
         return content
+
+
+def open_keys(case: Case) -> list[tuple[str, str]]:
+    """Those that mesh.frequency is to decide, each with its table."""
+    return left_open(case._origin.written)
 
 
 def written_tables(case: Case) -> dict[str, Any]:

@@ -10,12 +10,20 @@ from rimwave.case.tables import DIMENSION_KEYS, REPEATED
 from rimwave.case.text import parse_toml
 from rimwave.support.errors import InputError
 
-_USERS_NAMES = ("data", "parameters", "probes", "petsc")  # tables whose keys keep their letter case
+_USERS_NAMES = (
+    "data",
+    "parameters",
+    "probes",
+    "petsc",
+    "design",
+    "sizes",
+)  # tables whose keys keep their letter case
 _DISPLACES = {
     ("time", "step"): {"tolerance", "relative_to"},
     ("time", "tolerance"): {"step"},
     ("mesh", "file"): {"shape", "cell", *DIMENSION_KEYS},
-    ("mesh", "shape"): {"file", "facet_file"},
+    ("mesh", "shape"): {"file", "facet_file", "unit", "sizes"},
+    ("mesh", "frequency"): {"size", "sizes", "divisions"},
     ("mesh", "size"): {"divisions"},
 }
 

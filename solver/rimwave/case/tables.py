@@ -52,10 +52,23 @@ class Mesh(Table):
     shape: Literal["interval", "disc", "annulus", "ball", "rectangle", "box"] | None = key(
         None, "A built-in shape."
     )
-    file: str | None = key(None, "A mesh, a Gmsh script or a CAD file, relative to the case file.")
+    file: str | None = key(
+        None, "A mesh, a script, a CAD file or a surface, relative to the case file."
+    )
     facet_file: str | None = key(None, "A second .xdmf file that holds the boundary groups.")
     size: Positive | None = key(
         None, "Target edge length before refinement. Default: a tenth of the radius or side."
+    )
+    sizes: dict[str, Positive] | None = key(
+        None, "Smaller sizes in some groups of cells, as `{water = 0.02}`."
+    )
+    frequency: Positive | None = key(
+        None,
+        "The highest that the run is to carry. rimwave then chooses the size, and any of order, "
+        "lumping, scheme and signal that the case leaves out.",
+    )
+    unit: Literal["m", "cm", "mm", "in", "ft"] | None = key(
+        None, "Of the file's coordinates. All else in the case is then in metres."
     )
     refine: Whole = key(0, "Uniform refinements.", ge=0, le=30)
     order: Whole | None = key(
@@ -84,10 +97,17 @@ class Mesh(Table):
         None, "Cells along a patch of the quadrilateral disc or hexahedral ball.", ge=1, le=10**6
     )
 
+    @property
+    def scale(self) -> float:
+        """Metres in the file's unit."""
+        return {"cm": 0.01, "mm": 0.001, "in": 0.0254, "ft": 0.3048}.get(self.unit or "", 1.0)
+
     @model_validator(mode="after")
     def _keys_fit_together(self) -> Self:
         if self.shape and self.file:
             raise ValueError("give either 'shape' or 'file'")
+        for name in (x for x in ("unit", "sizes") if self.shape and getattr(self, x)):
+            raise ValueError(f"'{name}' applies only to a file. Remove it")
         if (self.order or 0) > 4 and not self.lumped:
             raise ValueError("'order' must be less than or equal to 4, unless lumped = true")
         for name in sorted(DIMENSION_KEYS - set(SHAPE_KEYS.get(self.shape or "", ()))):
@@ -153,6 +173,9 @@ class Time(Table):
 
     start: Number | None = key(None, "The first time, which is that of [initial]. Default: 0.")
     end: Number = key(..., "The final time.")
+    until_decay: Positive | None = key(
+        None, "End sooner, once the energy has fallen by so many dB from its peak.", le=200
+    )
     step: Positive | None = key(
         None, "The step τ. The explicit schemes find a stable one without it."
     )

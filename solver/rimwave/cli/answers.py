@@ -85,6 +85,9 @@ def response(
         float | None,
         Option(metavar="DENSITY", help="Give the pressure, where u is a velocity potential."),
     ] = None,
+    thirds: Annotated[
+        bool, Option("--thirds", help="Give the figures in thirds of an octave.")
+    ] = False,
     ranks: Ranks = None,
 ) -> None:
     """Give a run's transfer function, impulse response and reverberation times."""
@@ -92,9 +95,11 @@ def response(
         from rimwave.commands import response as study
 
         say("finding the frequencies that the run carries")
-        result = study.response(folder, pressure=pressure)
+        result = study.response(folder, pressure=pressure, thirds=thirds)
         say(f"from {result.frequencies[0]:.3g} to {result.frequencies[-1]:.4g}")
         display.show_table(result.bands, 4)
+        if not result.bands:
+            say("no band that it carries rings for long enough to be measured")
         say(f"results in {result.folder}")
 
 

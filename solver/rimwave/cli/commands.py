@@ -212,9 +212,10 @@ def mesh(
     with parallel_job(ranks):
         case = load_case(case_file, settings, mesh_only=True)
         from rimwave.commands.mesh import export_mesh, highest_frequencies, space_of, survey
+        from rimwave.planning import with_choices
         from rimwave.support.parallel import WORLD
 
-        space = space_of(case, WORLD)
+        space = space_of(case := with_choices(case, WORLD), WORLD)
         display.show_survey(survey(space))
         display.show_frequencies(highest_frequencies(space, case))
         names = "mesh.xdmf and " * (space.domain.dimension > 1) + "mesh.vtu"

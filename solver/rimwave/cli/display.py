@@ -1,5 +1,6 @@
 """What the commands print."""
 
+import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -72,12 +73,18 @@ def _number(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
 
 
+def show_choices(choices: dict[str, Any]) -> None:
+    if choices:
+        say("  chosen  " + ", ".join(f"{key} = {json.dumps(x)}" for key, x in choices.items()))
+
+
 def show_summary(summary: dict[str, Any]) -> None:
     seconds = summary["seconds"]
     say(
         f"{summary['status']} at t = {summary['time']:g} after {summary['steps']} steps "
         f"({seconds['setup']:.1f} s set-up, {seconds['stepping']:.1f} s stepping)"
     )
+    show_choices(summary["chosen"])
     if summary["error"] is not None:
         say(f"  error   {summary['error']:.4e}")
         for place in ("bulk", "wall"):

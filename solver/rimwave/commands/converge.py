@@ -12,6 +12,7 @@ from rimwave.mesh.quality import quality
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.latex import convergence_table, order_column
 from rimwave.output.tables import csv_text
+from rimwave.planning import with_choices
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Simulation, engine_of
 from rimwave.support.errors import InputError, suggest
@@ -68,7 +69,10 @@ class Study:
             )
         if self._in_time and case.time.tolerance:
             raise InputError("--in time halves time.step. Give that in place of time.tolerance.")
-        self._case = case.with_settings({"output": None})  # its times would cut steps
+        # The output's times would cut steps, and all levels must end at one time.
+        self._case = with_choices(case, comm).with_settings(
+            {"output": None, "time.until_decay": None}
+        )
         self._count, self._scheme, self._comm = levels, scheme, comm
 
     def measure_into(

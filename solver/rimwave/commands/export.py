@@ -11,6 +11,7 @@ from rimwave.engine import initial_state
 from rimwave.mesh.build import build_domain
 from rimwave.output.folder import claimed
 from rimwave.output.tables import csv_line
+from rimwave.planning import with_choices
 from rimwave.solvers.matrices import own_rows
 from rimwave.support.parallel import WORLD, Comm, on_root
 from rimwave.system.problem import Problem
@@ -26,6 +27,7 @@ def export(
 ) -> Path:
     """What `rimwave export` does. Returns the folder."""
     with claimed(comm, output, case.name, "export", overwrite=overwrite, resume=False) as folder:
+        case = with_choices(case, comm)
         problem = Problem(case, build_domain(case, comm))
         system, time = problem.system, case.time.first if time is None else time
         system.check_finite_at(time)

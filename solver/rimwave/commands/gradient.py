@@ -88,7 +88,7 @@ def find_gradient(
         "steps": found.steps,
         "replayed_steps": found.replayed,
         "seconds": comm.bcast({"total": time.monotonic() - started}),
-        "case": case.to_dict(),
+        "case": simulation.case.to_dict(),
         "versions": library_versions(),
         "warnings": comm.bcast(list(dict.fromkeys(warnings))),
     }

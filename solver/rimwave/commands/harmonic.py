@@ -23,6 +23,7 @@ from rimwave.output.shared_file import ordering_for
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import csv_line
 from rimwave.physics.terms import PointLoad, U
+from rimwave.planning import with_choices
 from rimwave.solvers.linearised import Linearised
 from rimwave.solvers.reduced_model import SingularError, steady_waves
 from rimwave.support.arrays import Floats
@@ -72,6 +73,7 @@ def find_steady_waves(
     _check(case, frequencies, fields_at, tolerance)
     started, wanted = time.monotonic(), np.unique(np.array(frequencies + fields_at, float))
     with collecting_warnings() as warnings:
+        case = with_choices(case, comm)
         problem = Problem(case, build_domain(case, comm))
         refuse_unsteady_problem(problem)
         warn_of_probes_on_sources(problem)

@@ -14,6 +14,7 @@ from rimwave.output.fields import Fields
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.shared_file import ordering_for
 from rimwave.output.tables import csv_text
+from rimwave.planning import with_choices
 from rimwave.solvers.linearised import Linearised
 from rimwave.solvers.modes import Mode, nearest_modes, normalised
 from rimwave.support.arrays import Floats
@@ -63,6 +64,7 @@ def find_modes(
     time = case.time.first if time is None else time
     if not (0 <= near < 1e150 and math.isfinite(time)):
         raise InputError("--near and --time must be finite, and --near not negative. Change them.")
+    case = with_choices(case, comm)
     problem = Problem(case, build_domain(case, comm))
     system, own = problem.system, slice(problem.space.owned)
     if not system.has_steady_damping or system.moving_stiffness_keys:

@@ -1,5 +1,6 @@
 """A run that leaves files, can be stopped at any moment, and can be resumed."""
 
+import math
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -19,12 +20,13 @@ from rimwave.output.history import HISTORY
 from rimwave.output.recorder import Recorder
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import read_columns
+from rimwave.planning import choices_for
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Observer, Simulation, engine_of
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import BlowUpError, RimwaveError, collecting_warnings
 from rimwave.support.interruption import Interruption
-from rimwave.support.parallel import WORLD, Comm, on_root, total
+from rimwave.support.parallel import WORLD, Comm, on_root, total, warn
 from rimwave.system.norms import paper_norm
 
 
@@ -70,6 +72,8 @@ def run_in(
     scheme: type[Scheme] | None = None,
 ) -> Result:
     started = time.monotonic()
+    choices = choices_for(case, comm)
+    case = case.with_settings(choices) if choices else case
     stored = read_checkpoint(comm, folder, case) if resume else None
     with (
         collecting_warnings() as warnings,
@@ -84,6 +88,8 @@ def run_in(
             _step_until_stopped(simulation, recorder, interruption, observers)
         except RimwaveError as error:
             failure = error
+        if case.time.until_decay and simulation.t >= case.time.end:
+            _warn_of_ringing(simulation)
         seconds = {"setup": stepping_from - started, "stepping": time.monotonic() - stepping_from}
         try:
             recorder.finish(failure)
@@ -91,6 +97,7 @@ def run_in(
             failure = failure or error
     try:  # with the solvers freed, as the error's quadrature takes memory too
         summary = _summary(simulation, failure, scheme, seconds, started)
+        summary["chosen"] = choices
         summary["decay"] = None if failure else _decay(folder, engine)
         summary["warnings"] = comm.bcast(list(dict.fromkeys(warnings)))
         on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
@@ -121,6 +128,16 @@ def _step_until_stopped(
             observer(simulation)
         step_cost = time.monotonic() - started
         recorder.checkpoint_if_due(before, overdue)
+
+
+def _warn_of_ringing(simulation: Simulation) -> None:
+    left = engine_of(simulation).stepper.audit.share_of_peak(simulation.state)
+    if (fall := -10 * math.log10(max(left, 1e-30)) + 0) < (simulation.case.time.until_decay or 0):
+        warn(
+            simulation.comm,
+            f"By time.end the energy has fallen by only {fall:.0f} dB, less than time.until_decay. "
+            "Resume the run with a later time.end.",
+        )
 
 
 def _decay(folder: Folder, engine: Engine) -> dict[str, Any] | None:

@@ -109,7 +109,17 @@ def _check_symmetry(settings: Mesh, domain: Domain) -> None:
 
 
 def _from_borrowed(settings: Mesh, comm: Comm, borrowed: Borrowed) -> Domain:
-    for name in ("shape", "file", "facet_file", "size", "refine", "cell"):
+    for name in (
+        "shape",
+        "file",
+        "facet_file",
+        "size",
+        "sizes",
+        "unit",
+        "frequency",
+        "refine",
+        "cell",
+    ):
         if getattr(settings, name):
             raise InputError(f"mesh.{name} cannot go with a mesh of your own. Remove it.")
     domain = borrowed.domain(comm)
@@ -168,10 +178,12 @@ def _from_file(case: Case, path: Path, comm: Comm, budget: Budget) -> Domain:
         plain = _stored_mesh(case, path, comm)
         order, refinements = settings.order or plain.cell.order, settings.refine
         has_slits = is_first_stage = False
-        if settings.size:
+        if settings.size or settings.sizes:
             warn(comm, "mesh.size has no effect on a stored mesh. Use mesh.refine.")
     _check_order(plain.cell.name, order, settings.lumped)
-    plain = flattened(comm, plain)
+    plain = flattened(
+        comm, replace(plain, nodes=settings.scale * plain.nodes) if settings.unit else plain
+    )
     domain = distribute(comm, plain) if is_first_stage else _checked_domain(comm, plain)
     _check_joins(domain, plain, has_slits)
     cell_count = comm.allreduce(len(domain.cell_ids))
@@ -216,8 +228,10 @@ def _meshed(path: Path, settings: Mesh, comm: Comm, budget: Budget) -> "Meshed":
         from rimwave.mesh.readers.meshing import Request
         from rimwave.mesh.readers.scripts import mesh_script
         from rimwave.mesh.readers.solids import mesh_solids
+    size = settings.size and settings.size / settings.scale
+    sizes = {name: x / settings.scale for name, x in (settings.sizes or {}).items()}
     request = Request(
-        settings.size, settings.order, settings.refine, budget, parallel=settings.parallel
+        size, settings.order, settings.refine, budget, parallel=settings.parallel, sizes=sizes
     )
     job = partial(mesh_script, path, request)
     if path.suffix.lower() != ".geo":  # a script has its own say in how it is meshed

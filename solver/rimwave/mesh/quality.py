@@ -73,6 +73,16 @@ def quality(domain: Domain) -> Quality:
     )
 
 
+def heights(domain: Domain) -> Floats:
+    """Roughly each cell's least: the least singular value of its map from the reference cell."""
+    cell = domain.cell
+    found: list[Floats] = [np.empty(0)]
+    for nodes in _in_batches(domain, domain.cell_nodes):
+        tangents = cell.tangents(nodes, cell.nodes.mean(axis=0, keepdims=True))[:, 0]
+        found.append(np.linalg.svd(tangents, compute_uv=False)[:, -1])
+    return np.concatenate(found)
+
+
 def measure(domain: Domain, dimension: int, entities: Indices) -> float:
     """The total length, area or volume of some cells or facets."""
     is_facets = dimension < domain.dimension

@@ -15,6 +15,7 @@ _MAY_CHANGE = (
     "objective",
     "design",
     "time.end",
+    "time.until_decay",
     "time.max_step",
     "format",
     "mesh.file",

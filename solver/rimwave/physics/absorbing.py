@@ -9,6 +9,9 @@ class Absorbing(Wall):
 
     type: Literal["absorbing"]
 
+    def absorbed_share(self, frequency: float) -> float:
+        return 0.9
+
     def terms(self, site: Site) -> list[Term]:
         key = f"the impedance of {site.place.entry}"
         return [damping(place, U, U, behind.impedance, key) for place, behind in site.pieces]

@@ -49,8 +49,9 @@ class Attenuation(Table):
 
     def fitted(self, key: str, slowest: float, fastest: float) -> tuple[Self, dict[str, Any]]:
         """For a material with such wave speeds, and its entry in the summary."""
-        omega, is_even = math.tau * self.frequency, fastest < (1 + 1e-6) * slowest
-        speeds = np.geomspace(slowest, fastest, 1 if is_even else _SPEEDS)
+        # Even one speed gets a range, as a gradient asks how the fit would follow it.
+        omega = math.tau * self.frequency
+        speeds = np.geomspace(min(slowest, fastest / 1.02), fastest, _SPEEDS)
         laws = [_Law(self, speed) for speed in speeds.tolist()]
         times = laws[-1].fewest_times()
         strengths = np.array([law.best(times, moves_times=False)[0] for law in laws])

@@ -2,11 +2,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from rimwave.formula.expression import Expression
 from rimwave.keys.table import NotNegative, Positive, Table, key
 from rimwave.keys.values import symbolic
+from rimwave.physics.admittance import absorbed, admittance
 from rimwave.physics.part import Site, Wall
 from rimwave.physics.sheet import on_the_jump
 from rimwave.physics.terms import Bilinear, Field, Place, Term, U, damping, exchange, mass, spring
@@ -102,6 +104,10 @@ class Impedance(Wall):
             "branches": [branch.model_dump() for branch in branches],
         } | report
         return self.model_copy(update={"branches": branches}), report
+
+    def absorbed_share(self, frequency: float) -> float:
+        branches = np.array([[x.mass, x.damping, x.spring] for x in self.branches or []])
+        return float(absorbed(admittance(branches, np.array([frequency])))[0])
 
     def terms(self, site: Site) -> list[Term]:
         key, far = site.place.entry, site.far_side

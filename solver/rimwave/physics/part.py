@@ -51,6 +51,10 @@ class Wall(Part):
     # On interior facets u stays continuous, or has two sides that are apart or that it couples.
     sheet: ClassVar[Literal["continuous", "apart", "coupled"] | None] = None
 
+    def absorbed_share(self, frequency: float) -> float:
+        """Of the energy that meets it from all directions, or less. The wall is `settled`."""
+        return 0.0
+
     def settled(self, key: str, find: Callable[[str], Path]) -> tuple[Self, dict[str, Any]] | None:
         """The wall once any file is read and any fit is made, and its entry in the summary.
 

@@ -45,5 +45,5 @@ def response_figure(table: Path) -> Figure:
     axes[0].set(xlabel="frequency", ylabel="transfer function, dB")
     axes[0].legend(*legend_of(axes[0]))
     if rows:
-        axes[1].set(xlabel="octave band, Hz", ylabel="$T_{30}$, s", ylim=(0, None))
+        axes[1].set(xlabel="band, Hz", ylabel="$T_{30}$, s", ylim=(0, None))
     return figure

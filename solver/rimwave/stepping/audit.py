@@ -25,6 +25,7 @@ class Ledger:
     most_work: float = 0.0
     most_dissipated: float = 0.0
     energy_then: float = 0.0  # when that was reached
+    peak: float = 0.0  # of the energy, where time.until_decay asks for it
 
 
 class Audit:
@@ -41,6 +42,11 @@ class Audit:
     def note(self, state: State) -> None:
         """Of each step, at no cost."""
         self._least, self._most = min(self._least, state.work), max(self._most, state.work)
+
+    def share_of_peak(self, state: State) -> float:
+        """Of the energy. It is 1 while there has been none."""
+        self.ledger = replace(self.ledger, peak=max(self.ledger.peak, state.energy))
+        return state.energy / self.ledger.peak if self.ledger.peak else 1.0
 
     def check(self, state: State, is_last: bool) -> None:
         system, ledger, energy = self._system, self.ledger, state.energy

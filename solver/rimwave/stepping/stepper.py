@@ -25,6 +25,7 @@ from rimwave.support.parallel import warn
 from rimwave.system.system import System
 
 _STEPS_BETWEEN_CHECKS = 16
+_STEPS_BETWEEN_LISTENING = 25  # as between the rows of the history, which need the energy too
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Stepper:
         self._mass_solver = self._new_solver(settings.for_mass_matrix())
         self._is_own_scheme = is_built_in(kind)
         self._start_from(State(system, self._mass_solver, time.first, u, v=v))
+        self._listen()
         try:
             solver = self._new_solver(settings)
             if settings.petsc:
@@ -79,7 +81,7 @@ class Stepper:
             state.energy + state.dissipated + state.numerical_loss - state.work
         )
         self.audit = Audit(self._system, ledger, may_stop=self._is_own_scheme)
-        self._last_good_steps = self.steps
+        self._last_good_steps, self._has_rung_out = self.steps, False
         self._watch = GrowthWatch(self._system, state)
 
     def _step_control(self, settings: SolverSettings) -> StepControl:
@@ -140,7 +142,7 @@ class Stepper:
 
     @property
     def finished(self) -> bool:
-        return self.state.t >= self._time.end
+        return self.state.t >= self._time.end or self._has_rung_out
 
     @property
     def is_sound(self) -> bool:
@@ -169,6 +171,13 @@ class Stepper:
         state = State(self._system, self._mass_solver, progress.t, u, *budget, v=v)
         state.numerical_loss = progress.numerical_loss
         self._start_from(self.scheme.recall(state, memory) if memory else state, ledger)
+        self._listen()
+
+    def _listen(self) -> None:
+        """For time.until_decay."""
+        if self._time.until_decay and self.steps % _STEPS_BETWEEN_LISTENING == 0:
+            left = self.audit.share_of_peak(self.state)
+            self._has_rung_out = left <= 10 ** (-self._time.until_decay / 10)
 
     def step(self, stop: float) -> None:
         """One step, which does not pass `stop`. After a failure the state is the last good one."""
@@ -193,6 +202,7 @@ class Stepper:
         self.audit.note(state)
         if self._watch.resolved:
             self._last_good, self._last_good_steps = state, self.steps
+            self._listen()
             if self.finished or self.steps % STEPS_BETWEEN_AUDITS == 0:
                 self.audit.check(state, self.finished)
 

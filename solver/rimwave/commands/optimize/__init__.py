@@ -19,6 +19,7 @@ from rimwave.commands.optimize.verdict import AIM, verdict
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import csv_text
+from rimwave.planning import with_choices
 from rimwave.simulation import Simulation
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import (
@@ -77,6 +78,7 @@ class Search:
         comm: Comm,
     ) -> None:
         check_case(case)
+        case = with_choices(case, comm)  # once, so that the objective does not jump
         self._design, self._journal = Design(case), Journal(case, folder, resume, comm)
         self._folder, self._interruption, self._report, self._comm = (
             folder,

@@ -31,7 +31,7 @@ from rimwave.output.checkpoint import case_of_run
 from rimwave.output.folder import Folder
 from rimwave.output.history import TRACES
 from rimwave.output.summary import read_summary
-from rimwave.output.tables import csv_text, one_line, read_columns
+from rimwave.output.tables import csv_line, csv_text, one_line, read_columns
 from rimwave.schemes import scheme_named
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import LOG, InputError
@@ -50,7 +50,9 @@ class Response:
     folder: Path
 
 
-def response(folder: str | Path, *, pressure: float | None = None, comm: Comm = WORLD) -> Response:
+def response(
+    folder: str | Path, *, pressure: float | None = None, thirds: bool = False, comm: Comm = WORLD
+) -> Response:
     """What `rimwave response` does. With the density as `pressure`, it is that of −density u_t."""
     path = Path(folder)
     if not on_root(comm, lambda: read_summary(path) and (path / TRACES).exists()):
@@ -69,7 +71,12 @@ def response(folder: str | Path, *, pressure: float | None = None, comm: Comm = 
             f"{probe} is within a cell of {source}, where the mesh cannot follow the source's near "
             "field. Its response may be off at any frequency. Refine the mesh, or move the probe.",
         )
-    result = on_root(comm, lambda: _respond(Folder(path), case, run, pressure))
+    result = on_root(
+        comm,
+        lambda: _respond(
+            Folder(path), case, run, pressure, bands.THIRDS if thirds else bands.OCTAVES
+        ),
+    )
     draw(comm, Folder(path))
     return result
 
@@ -92,7 +99,9 @@ def _refuse_other_causes(case: Case) -> None:
             LOG.warning(f"Because of {key}, this response may hold for this signal alone.")
 
 
-def _respond(folder: Folder, case: Case, run: Discretisation, density: float | None) -> Response:
+def _respond(
+    folder: Folder, case: Case, run: Discretisation, density: float | None, kind: bands.Bands
+) -> Response:
     columns = read_columns(folder.path / TRACES)
     if len(times := columns.get("t", np.empty(0)) - case.time.first) < 16:
         raise InputError(f"{folder.path / TRACES} has too few rows for a response. Run for longer.")
@@ -110,8 +119,8 @@ def _respond(folder: Folder, case: Case, run: Discretisation, density: float | N
     folder.write("response.csv", csv_text([dict(zip(columns, x, strict=True)) for x in table]))
 
     low, high = _audible_band(case, spectra, run, signal, band)
-    octaves = {
-        name: x for name, x in bands.OCTAVES.items() if low < x / 2**0.5 and x * 2**0.5 < high
+    centres = {
+        x: y for x, y in kind.centres.items() if low < kind.edges(y)[0] and kind.edges(y)[1] < high
     }
     rows = []
     if 2 / bands.RATE < times[-1] <= _LONGEST_SOUND:
@@ -121,10 +130,13 @@ def _respond(folder: Folder, case: Case, run: Discretisation, density: float | N
             sound = sound_of(spectra, output, signal, low, high)
             with folder.replacing(file_name) as file:
                 wavfile.write(file, bands.RATE, (sound / (abs(sound).max() or 1)).astype("f4"))
-            found = {label: bands.figures(sound, centre) for label, centre in octaves.items()}
+            found = {label: bands.figures(sound, centre, kind) for label, centre in centres.items()}
             rows += [{"probe": name, "band": label} | x for label, x in found.items() if x]
-    folder.write("bands.csv", csv_text(rows) if rows else "probe,band,T30,T20,EDT,C50\n")
-    _warn_of_gaps(rows, low, high)
+    folder.write(
+        "bands.csv", csv_text(rows) if rows else csv_line(["probe", "band", *bands.COLUMNS])
+    )
+    if rows or not case.mesh.frequency:  # it has then carried all that it was asked to
+        _warn_of_gaps(rows, low, high, kind)
     return Response(f[band], transfer, rows, folder.path)
 
 
@@ -166,12 +178,12 @@ def _audible_band(
     return float(f[gaps[after - 1] + 1]), float(f[gaps[after] - 1])
 
 
-def _warn_of_gaps(rows: list[dict[str, Any]], low: float, high: float) -> None:
+def _warn_of_gaps(rows: list[dict[str, Any]], low: float, high: float, kind: bands.Bands) -> None:
     if not rows:
         LOG.warning(
             f"There are no figures by band. They need a run of at most {_LONGEST_SOUND:g} s and a "
-            f"whole audible octave that rings for 45 periods; this one carries {low:.3g} to "
-            f"{high:.3g} Hz."
+            f"whole audible band that rings for {kind.fewest_periods} periods; this one carries "
+            f"{low:.3g} to {high:.3g} Hz."
         )
     if any(None in row.values() for row in rows):
         LOG.warning(

@@ -6,8 +6,8 @@ from collections import defaultdict
 import gmsh
 import numpy as np
 
-from rimwave.mesh.readers.surface import TRIANGLE, Surface, components, watertight
-from rimwave.support.arrays import Floats
+from rimwave.mesh.readers.enclosure import closed
+from rimwave.mesh.readers.surface import TRIANGLE, Surface, components, encloses
 
 _LINE = 1  # Gmsh's number for it
 _SHARP = math.radians(40)  # a bend that is kept as an edge, or as a corner of an edge
@@ -15,16 +15,17 @@ _SHARP = math.radians(40)  # a bend that is kept as an edge, or as a corner of a
 
 def fill(surface: Surface) -> None:
     """Each group of the surface is a boundary group. A shell inside another is a cavity."""
-    surface = watertight(surface)
+    surface = closed(surface)
     patches = _patches(surface)
     shell_of = components(len(surface.points), surface.edges)[surface.triangles[:, 0]]
     by_shell, by_group = defaultdict(list), defaultdict(list)
     for tag, triangle in patches.items():
         by_shell[shell_of[triangle]].append(tag)
-        by_group[int(surface.groups[triangle])].append(tag)
+        for number in surface.groups_of[int(surface.kinds[triangle])]:
+            by_group[number].append(tag)
     shells = [surface.points[surface.triangles[shell_of == shell]] for shell in by_shell]
     around = [
-        [j for j, other in enumerate(shells) if j != i and _encloses(other, shell[0, 0])]
+        [j for j, other in enumerate(shells) if j != i and encloses(other, shell[0, 0])]
         for i, shell in enumerate(shells)
     ]
     gmsh.model.mesh.createGeometry()
@@ -47,17 +48,8 @@ def _patches(surface: Surface) -> dict[int, int]:
     mesh.addElementsByType(whole, TRIANGLE, 1 + np.arange(count), 1 + surface.triangles.ravel())
     ends = np.sort(surface.edges, axis=1)
     pairs = np.lexsort(ends.T).reshape(-1, 2)  # the two copies of each edge
-    first, second = surface.groups[pairs // 3].T
+    first, second = surface.kinds[pairs // 3].T
     mesh.addElementsByType(borders, _LINE, [], 1 + ends[pairs[first != second, 0]].ravel())
     mesh.classifySurfaces(_SHARP, True, True, _SHARP)
     tags = [tag for _, tag in gmsh.model.getEntities(2)]
     return {tag: int(mesh.getElementsByType(TRIANGLE, tag)[0][0]) - 1 for tag in tags}
-
-
-def _encloses(triangles: Floats, point: Floats) -> bool:
-    """Whether a ray from the point, in a direction that favours no edge, crosses an odd number."""
-    ray = np.array([0.5377, 0.3188, 0.7805])
-    a, b, c = np.moveaxis(triangles - point, 1, 0)
-    sides = np.sign([np.cross(p, q) @ ray for p, q in ((a, b), (b, c), (c, a))])
-    ahead = np.sign((np.cross(a, b) * c).sum(axis=1))
-    return bool((sides == ahead).all(axis=0).sum() % 2)

@@ -19,7 +19,7 @@ from rimwave.mesh.readers.gmsh_elements import (
 from rimwave.mesh.readers.projection import smooth_surface_nodes
 from rimwave.mesh.reference import TURNS, ReferenceCell, best_turns
 from rimwave.mesh.staging import first_stage
-from rimwave.support.errors import InputError
+from rimwave.support.errors import InputError, suggest
 
 _TETRAHEDRON = 4  # Gmsh's number for it
 _UNTANGLERS = {  # by Mesh.HighOrderOptimize
@@ -38,6 +38,7 @@ class Request:
     budget: Budget = field(default_factory=Budget)
     polish: bool = False  # spend time on better tetrahedra, which allow a longer explicit step
     parallel: bool | None = False  # whether refining is left to all ranks; None if it is large
+    sizes: dict[str, float] = field(default_factory=dict)  # smaller ones, by group of cells
 
 
 class Meshed(NamedTuple):
@@ -146,14 +147,39 @@ def _generate(dimension: int, request: Request, order: int) -> None:
             extent = " x ".join(f"{x:.4g}" for x in (high - low)[:dimension])
             raise InputError(
                 f"{error} Its extent is {extent} in the file's own unit, which may be the "
-                "millimetre. mesh.size is in that unit too."
+                "millimetre. mesh.size is in that unit too, unless mesh.unit is given."
             ) from None
         gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
         gmsh.option.setNumber("Mesh.MeshSizeMax", size / option("MeshSizeFactor"))
+    if request.sizes:
+        _limit_sizes(dimension, request.sizes)
     gmsh.option.setNumber("Mesh.ElementOrder", order)
     if request.polish:
         gmsh.option.setNumber("Mesh.OptimizeThreshold", 0.6)
     gmsh.model.mesh.generate(3)
+
+
+def _limit_sizes(dimension: int, sizes: dict[str, float]) -> None:
+    """By a callback, which leaves a script's own size fields as they are."""
+    names = {number: x.strip() for (own, number), x in group_names().items() if own == dimension}
+    groups = [number for _, number in gmsh.model.getPhysicalGroups(dimension)]
+    limits: dict[tuple[int, int], float] = {}
+    for name, size in sorted(sizes.items(), key=lambda entry: -entry[1]):
+        chosen = [x for x in groups if name.lower() in (str(x), names.get(x, "").lower())]
+        if not chosen:
+            known = [names.get(x) or str(x) for x in groups]
+            raise InputError(f"mesh.sizes: '{name}' is no group of cells. {suggest(name, known)}")
+        entities = [
+            (dimension, x)
+            for k in chosen
+            for x in gmsh.model.getEntitiesForPhysicalGroup(dimension, k)
+        ]
+        while entities:
+            limits |= dict.fromkeys(
+                entities, size / option("ScalingFactor") / option("MeshSizeFactor")
+            )
+            entities = gmsh.model.getBoundary(entities, False, False) if entities[0][0] else []
+    gmsh.model.mesh.setSizeCallback(lambda *where: min(where[-1], limits.get(where[:2], where[-1])))
 
 
 def _is_flat() -> bool:

@@ -1,4 +1,4 @@
-"""Meshes the solids of a STEP or BREP file, and what a closed STL surface encloses."""
+"""Meshes the solids of a STEP or BREP file, and what a closed STL or OBJ surface encloses."""
 
 import math
 import re
@@ -8,11 +8,15 @@ from pathlib import Path
 import gmsh
 import numpy as np
 
+from rimwave.case.mesh_files import SURFACE_SUFFIXES
+from rimwave.mesh.readers.enclosure import OpenSurfaceError
 from rimwave.mesh.readers.filling import fill
 from rimwave.mesh.readers.gmsh_model import gmsh_model
 from rimwave.mesh.readers.meshing import Meshed, Request, mesh_model
+from rimwave.mesh.readers.open_edges import with_picture
 from rimwave.mesh.readers.scripts import check_size
 from rimwave.mesh.readers.surface import read_stl
+from rimwave.mesh.readers.wavefront import read_obj
 from rimwave.support.errors import InputError
 
 _STEP_UNITS = {
@@ -30,8 +34,11 @@ def mesh_solids(path: Path, request: Request) -> Meshed:
     with tempfile.TemporaryDirectory() as folder, gmsh_model({}):
         copy = Path(folder, f"body{suffix}")
         copy.write_bytes(content)
-        if suffix == ".stl":
-            fill(read_stl(copy))
+        if suffix in SURFACE_SUFFIXES:
+            try:
+                fill(read_stl(copy) if suffix == ".stl" else read_obj(copy))
+            except OpenSurfaceError as error:
+                raise with_picture(error, path) from None
         else:
             # Lengths stay the file's own numbers. OpenCASCADE would turn them into millimetres.
             unit = next((x for mark, x in _STEP_UNITS.items() if re.search(mark, content)), "")

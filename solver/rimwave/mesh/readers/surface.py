@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from rimwave.support.arrays import Floats, Indices
-from rimwave.support.errors import InputError, point_text
+from rimwave.support.errors import InputError
 
 TRIANGLE = 2  # Gmsh's number for it
 _ROUNDING = 1e-6  # of the extent; STL keeps seven digits
@@ -21,8 +21,9 @@ _ROUNDING = 1e-6  # of the extent; STL keeps seven digits
 class Surface:
     points: Floats
     triangles: Indices
-    groups: Indices  # the number of each triangle's group
-    names: dict[int, str]
+    kinds: Indices  # triangles of one kind are in the same groups
+    names: dict[int, str]  # of the groups, by number
+    groups_of: dict[int, list[int]]  # by kind
 
     @property
     def rounding(self) -> float:
@@ -40,17 +41,11 @@ class Surface:
         return counts[which.ravel()]
 
 
-def watertight(surface: Surface) -> Surface:
-    """With no triangle of no area. A surface that cannot be made so is refused."""
-    surface = _without_t_junctions(_without_needles(_welded(surface)))
-    if len(unpaired := surface.edges[surface.sharers() != 2]):
-        count = len(np.unique(np.sort(unpaired, axis=1), axis=0))
-        raise InputError(
-            f"its surface is not closed: {count} edges do not lie between exactly two "
-            f"triangles, one of them at {point_text(surface.points[unpaired[0, 0]])}. Make it "
-            "watertight."
-        )
-    return surface
+def mended(surface: Surface) -> Surface:
+    """With no repeated or idle vertex, no triangle of no area, and no T-junction."""
+    used, triangles = np.unique(surface.triangles, return_inverse=True)
+    surface = replace(surface, points=surface.points[used], triangles=triangles.reshape(-1, 3))
+    return _without_t_junctions(_without_needles(_welded(surface)))
 
 
 def _welded(surface: Surface) -> Surface:
@@ -67,21 +62,21 @@ def _without_needles(surface: Surface) -> Surface:
     kept = twice_area > surface.rounding * np.linalg.norm(sides, axis=2).max(axis=1)
     if not kept.any():
         raise InputError("it has no triangles with an area. Export it again.")
-    return replace(surface, triangles=surface.triangles[kept], groups=surface.groups[kept])
+    return replace(surface, triangles=surface.triangles[kept], kinds=surface.kinds[kept])
 
 
 def _without_t_junctions(surface: Surface) -> Surface:
     """Each pass cuts a triangle at the points that lie on one of its open edges."""
     while cuts := _points_on_open_edges(surface):
-        triangles, groups = [], []
+        triangles, kinds = [], []
         for index, chain in cuts.items():
             (apex,) = set(surface.triangles[index].tolist()) - {chain[0], chain[-1]}
             triangles += [(*pair, apex) for pair in pairwise(chain)]
-            groups += [surface.groups[index]] * (len(chain) - 1)
+            kinds += [surface.kinds[index]] * (len(chain) - 1)
         surface = replace(
             surface,
             triangles=np.vstack([np.delete(surface.triangles, list(cuts), axis=0), triangles]),
-            groups=np.r_[np.delete(surface.groups, list(cuts)), groups],
+            kinds=np.r_[np.delete(surface.kinds, list(cuts)), kinds],
         )
     return surface
 
@@ -111,6 +106,15 @@ def components(count: int, links: Indices) -> Indices:
     return np.asarray(connected_components(graph, directed=False)[1])
 
 
+def encloses(triangles: Floats, point: Floats) -> bool:
+    """Whether a ray from the point, in a direction that favours no edge, crosses an odd number."""
+    ray = np.array([0.5377, 0.3188, 0.7805])
+    a, b, c = np.moveaxis(triangles - point, 1, 0)
+    sides = np.sign([np.cross(p, q) @ ray for p, q in ((a, b), (b, c), (c, a))])
+    ahead = np.sign((np.cross(a, b) * c).sum(axis=1))
+    return bool((sides == ahead).all(axis=0).sum() % 2)
+
+
 def read_stl(path: Path) -> Surface:
     """Each `solid` of the file is a group. It leaves Gmsh's model empty."""
     gmsh.merge(str(path))
@@ -125,6 +129,7 @@ def read_stl(path: Path) -> Surface:
         np.searchsorted(tags[by_tag], np.vstack(parts)),
         np.repeat(numbers, list(map(len, parts))),
         {number: gmsh.model.getEntityName(2, number).strip() for number in numbers},
+        {number: [number] for number in numbers},
     )
     gmsh.clear()
     return surface

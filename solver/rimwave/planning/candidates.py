@@ -1,0 +1,157 @@
+"""Meshes a case for each order that it may have, and predicts which is cheapest to run."""
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rimwave.case.model import Case
+from rimwave.checks.dispersion import cells_of, census_of
+from rimwave.fem.space import space_for
+from rimwave.mesh.build import build_domain
+from rimwave.mesh.quality import heights
+from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER, HIGHEST_ORDER, ReferenceCell
+from rimwave.planning.accuracy import Demand, two_digits
+from rimwave.planning.survey import Survey, pilot_settings
+from rimwave.support.arrays import Floats
+from rimwave.support.parallel import Comm
+from rimwave.system.places import place_materials
+
+_MOST_TRIALS = 4  # of a size
+_MOST_PILOT_CELLS = 40_000  # a finer mesh is taken to be like a coarser one
+_THINNEST = 0.02  # the share of cells that the explicit schemes can keep from setting the step
+
+
+class _Trial(NamedTuple):
+    census: Floats
+    cell: ReferenceCell
+    cells: float
+    crossing: float  # the time in which a wave crosses a thin cell
+
+    def scaled(self, scale: float) -> "_Trial":
+        count = self.cells / scale**self.cell.dimension
+        return _Trial(self.census * [scale, 1, scale], self.cell, count, self.crossing * scale)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    case: Case
+    comm: Comm
+    survey: Survey
+    demand: Demand
+    lumped: bool
+    is_explicit: bool
+    longest_step: float | None
+
+    def cheapest(self, left: Set[str]) -> dict[str, Any]:
+        """The settings of the mesh. Lower orders are tried for as long as they get cheaper."""
+        cell = self.survey.problem.space.domain.cell
+        highest = HIGHEST_LUMPED_ORDER[cell.name] if self.lumped else HIGHEST_ORDER
+        orders = range(min(highest, 6), 0, -1) if "order" in left else [self.case.mesh.order or 2]
+        found: list[tuple[bool, float, dict[str, Any]]] = []
+        for order in orders:
+            settings, trial = self._fitted(order, left)
+            excess = self.demand.mesh_excess(trial.census, order, self.lumped)
+            cost = excess if (is_coarse := excess > 1.3) else self._cost(trial, order)
+            found.append(
+                (is_coarse, cost, settings | ({"mesh.order": order} if "order" in left else {}))
+            )
+            if found[-1][:2] > min(x[:2] for x in found):
+                break
+        return min(found, key=lambda x: x[:2])[2]
+
+    def _fitted(self, order: int, left: Set[str]) -> tuple[dict[str, Any], _Trial]:
+        if "size" in left:
+            return self._sized(order)
+        trial = self._trial({})
+        if "refine" not in left:
+            return {}, trial
+        scale = self.demand.scale_that_does(trial.census, order, self.lumped)
+        refine = max(math.ceil(-math.log2(scale) - 0.05), 0)
+        return {"mesh.refine": refine}, trial.scaled(0.5**refine)
+
+    def _sized(self, order: int) -> tuple[dict[str, Any], _Trial]:
+        """Small features make cells smaller than their size says, so the mesh is asked."""
+        survey, demand = self.survey, self.demand
+        crossing = demand.scale_that_does(np.ones((1, 3)), order, self.lumped)  # of a cell
+        best = None
+        for _ in range(_MOST_TRIALS):
+            crossing = min(crossing, survey.extent / 2 / min(survey.speeds))
+            coarser = max(
+                1,
+                (self._expected_count(crossing) / _MOST_PILOT_CELLS)
+                ** (1 / survey.problem.space.domain.dimension),
+            )
+            trial = self._trial(self._sizes(crossing * coarser)).scaled(1 / coarser)
+            scale = demand.scale_that_does(trial.census, order, self.lumped)
+            if scale >= 0.99:
+                is_stuck = best and trial.cells > 0.9 * best[1].cells
+                best = self._sizes(crossing), trial
+                if scale < 1.08 or is_stuck:
+                    break
+            elif best:
+                break
+            crossing *= 0.97 * min(scale, 1.5)
+        return best or (self._sizes(crossing), trial.scaled(0.97 * scale))
+
+    def _expected_count(self, crossing: float) -> float:
+        """Of cells that a wave crosses in this time."""
+        census = census_of(self.comm, self.survey.cells)
+        return float(census[:, 1].sum()) / crossing**self.survey.problem.space.domain.dimension
+
+    def _sizes(self, crossing: float) -> dict[str, Any]:
+        survey, found = self.survey, dict[str, float]()
+        sizes = [
+            two_digits(crossing * 2**self.case.mesh.refine * x)
+            for x in survey.speeds
+            if x < math.inf
+        ]
+        if self.case.mesh.shape or len(sizes) < len(self.case.bulk):
+            return {"mesh.size": min(sizes)}
+        for material, size in zip(survey.problem.places.materials, sizes, strict=True):
+            groups = self._groups_in(material.entities)
+            if size < max(sizes) and not groups:
+                return {"mesh.size": min(sizes)}
+            found |= dict.fromkeys(groups, size) if size < max(sizes) else {}
+        return {"mesh.size": max(sizes)} | ({"mesh.sizes": found} if found else {})
+
+    def _groups_in(self, cells: Any) -> list[str]:
+        """The groups that make up these cells, if some do."""
+        domain = self.survey.problem.space.domain
+        groups = [x for x in domain.groups if x.dimension == domain.dimension]
+        inside = [x for x in groups if all(self.comm.allgather(np.isin(x.members, cells).all()))]
+        covered = np.isin(cells, np.concatenate([[], *(x.members for x in inside)])).all()
+        return [str(x.number) for x in inside] if all(self.comm.allgather(covered)) else []
+
+    def _trial(self, settings: dict[str, Any]) -> _Trial:
+        case = self.case.with_settings(
+            pilot_settings(self.case) | {"mesh.lumped": self.lumped} | settings
+        )
+        space = space_for(case, domain := build_domain(case, self.comm))
+        materials = place_materials(case, space)
+        cells = cells_of(case, materials)
+        own_crossings = [
+            heights(domain)[x.entities] / own.speeds
+            for x, own in zip(materials, cells, strict=True)
+        ]
+        crossings = np.concatenate(self.comm.allgather(np.concatenate(own_crossings)))
+        thin = float(np.quantile(crossings[crossings > 0], _THINNEST))
+        return _Trial(census_of(self.comm, cells), domain.cell, len(crossings), thin)
+
+    def _cost(self, trial: _Trial, order: int) -> float:
+        """The work of a cell's product times the number of steps, in no unit."""
+        cell = ReferenceCell(trial.cell.name, order)
+        work = cell.node_count * (10 + (cell.node_count if cell.is_simplex else 2 * order))
+        step = self.longest_step or math.inf
+        if self.is_explicit:  # nodes crowd together as the square of the order
+            step = min(
+                step,
+                trial.crossing
+                * 4
+                / (order * (order + 1))
+                / cell.dimension**0.5
+                / (1 + cell.is_simplex * 0.5),
+            )
+        return trial.cells * work / (step if step < math.inf else 1)

@@ -1,0 +1,84 @@
+"""What a coarse, linear mesh of a case tells of its waves: their speeds, and how long they last."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from rimwave.algebra.operator import Operator
+from rimwave.case.model import Case
+from rimwave.checks.dispersion import Cells, cells_of
+from rimwave.mesh.build import build_domain
+from rimwave.mesh.plain import bounding_box
+from rimwave.mesh.quality import measure
+from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER
+from rimwave.support.parallel import Comm, largest
+from rimwave.system.problem import Problem
+
+_MARGIN = 1.5  # waves that graze the absorbing walls last longer than Sabine's formula says
+_SHARES = (0.5, 0.7, 1.0)  # of the frequency, at which the absorption is looked at
+
+
+def pilot_problem(case: Case, comm: Comm, settings: dict[str, Any] | None = None) -> Problem:
+    """Without a layer, whose own fields are not needed."""
+    pilot = case.with_settings(pilot_settings(case) | (settings or {}) | {"pml": None})
+    return Problem(pilot, build_domain(pilot, comm))
+
+
+def pilot_settings(case: Case) -> dict[str, Any]:
+    """Sources and probes may lie outside its straight cells."""
+    settings = {"mesh.order": 1, "mesh.lumped": True, "mesh.parallel": False}
+    return settings | dict.fromkeys(["point_source", "probes", "exact", "initial", "output"])
+
+
+@dataclass(frozen=True)
+class Survey:
+    problem: Problem
+    cells: list[Cells]  # of each material
+    speeds: list[float]  # the least in each
+    extent: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        comm, cells = problem.space.comm, cells_of(problem.case, problem.places.materials)
+        speeds = [-largest(comm, -float(x.speeds.min(initial=np.inf))) for x in cells]
+        low, high = bounding_box(comm, problem.space.domain.nodes)
+        return cls(problem, cells, speeds, float(np.linalg.norm(high - low)))
+
+    @property
+    def explicit_scheme(self) -> str:
+        return "leapfrog4" if self.problem.system.is_local else "gauss"
+
+    @property
+    def is_damped(self) -> bool:
+        return bool(self.problem.system.damping_blocks)
+
+    def can_lump(self, order: int | None) -> bool:
+        return (order or 1) <= HIGHEST_LUMPED_ORDER[self.problem.space.domain.cell.name]
+
+    def decay_rate(self, frequency: float, t: float) -> float:
+        """Of an amplitude, by the bulk's damping and Sabine's formula alone."""
+        problem, system = self.problem, self.problem.system
+        domain, sabine = problem.space.domain, 0.0
+        volume = measure(domain, domain.dimension, np.arange(len(domain.cell_ids), dtype=np.int32))
+        for wall in problem.places.boundaries:
+            if share := wall.settings.absorbed_share(frequency):
+                sabine += share * measure(domain, domain.dimension - 1, wall.entities)
+        ones = problem.vector(u=np.ones(problem.space.whole.size))
+        terms = {x: c for x, c in system.loss_damping(t).terms.items() if not x.on_wall}
+        in_bulk = system.dot(ones, Operator(system.layout, terms) @ ones) / system.dot(
+            ones, system.mass @ ones
+        )
+        # A wave meets the boundary after so many times the volume over the surface.
+        path = [2, math.pi, 4][domain.dimension - 1]
+        return (max(in_bulk, 0) + min(self.speeds) * sabine / (path * volume)) / 2
+
+    def ringing_time(self, case: Case) -> float:
+        """The root mean square of the delay in a response, weighted by its energy."""
+        crossing = self.extent / min(self.speeds)
+        rate = min(self.decay_rate(x * (case.mesh.frequency or 0), case.time.end) for x in _SHARES)
+        lasting = (
+            math.hypot(_MARGIN / (math.sqrt(2) * rate), crossing / 2) if rate > 0 else math.inf
+        )
+        return min(lasting, crossing if case.pml else math.inf, case.time.duration / math.sqrt(3))
