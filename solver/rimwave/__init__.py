@@ -11,11 +11,13 @@ from rimwave.version import __version__
 if TYPE_CHECKING:
     from rimwave.case.model import Case
     from rimwave.commands.converge import converge
+    from rimwave.commands.dry_run import dry_run
     from rimwave.commands.export import export
     from rimwave.commands.gradient import gradient
     from rimwave.commands.harmonic import harmonic
     from rimwave.commands.modes import modes
     from rimwave.commands.optimize import optimize
+    from rimwave.commands.report import report
     from rimwave.commands.response import response
     from rimwave.commands.run import run
     from rimwave.commands.sweep import sweep
@@ -34,12 +36,14 @@ __all__ = [
     "State",
     "__version__",
     "converge",
+    "dry_run",
     "export",
     "gradient",
     "harmonic",
     "modes",
     "optimize",
     "plot",
+    "report",
     "response",
     "run",
     "sweep",
@@ -59,6 +63,8 @@ _HOMES = {
     "gradient": "commands.gradient",
     "harmonic": "commands.harmonic",
     "optimize": "commands.optimize",
+    "dry_run": "commands.dry_run",
+    "report": "commands.report",
     "modes": "commands.modes",
     "plot": "pictures",
     "response": "commands.response",

@@ -63,9 +63,19 @@ def run(
     overwrite: Overwrite = False,
     resume: Annotated[bool, Option("--resume", help="Go on from the last checkpoint.")] = False,
     wall_time: WallTime = None,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Only say what the run will take. It writes nothing.")
+    ] = False,
     ranks: Ranks = None,
 ) -> None:
     """Run one simulation."""
+    if dry_run:
+        with parallel_job(ranks):
+            case = load_case(case_file, settings)
+            from rimwave.commands.dry_run import dry_run as estimated
+
+            display.show_estimate(case.name, estimated(case))
+        return
     with reported():
         interruption = Interruption(seconds(wall_time))
     with interruption.listening(for_good=True), parallel_job(ranks):
@@ -198,6 +208,26 @@ def plot(
                 folder, format=format, animation=animation, output=output, own_scales=own_scales
             )
             say("\n".join(map(str, paths)) or "There is nothing to draw yet.")
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The results.", show_default=False)],
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="DIR", help="Default: beside the results.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="What a report does anyway.")] = False,
+    settings: Annotated[list[str] | None, Option("--set", hidden=True)] = None,
+    ranks: Ranks = None,
+) -> None:
+    """Make report.html, one file with all results that needs no network."""
+    with parallel_job(ranks):
+        if settings:
+            raise InputError("--set cannot change results. Give it to the command that made them.")
+        from rimwave.commands.report import report as reported_in
+
+        if is_first_process():
+            say(str(reported_in(folder, output)))
 
 
 @app.command()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from rimwave.cli.job import is_first_process, on_a_terminal, say
 
 if TYPE_CHECKING:
+    from rimwave.commands.dry_run import Estimate
     from rimwave.commands.expectations import Level
     from rimwave.commands.mesh import Survey
     from rimwave.simulation import Observer, Simulation
@@ -71,6 +72,18 @@ def progress() -> Iterator["Observer"]:
 
 def _number(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
+
+
+def show_estimate(name: str, estimate: "Estimate") -> None:
+    ranks, seconds = estimate.ranks, estimate.seconds
+    say(f"{name} on {ranks} rank{'s' * (ranks > 1)}, until about t = {estimate.end:.3g}")
+    show_choices(estimate.chosen)
+    say(f"  unknowns  {estimate.dofs:,}")
+    say(f"  steps     {estimate.steps:,}")
+    most = f", and {estimate.memory_of_a_rank / 1e9:.3g} GB on the largest rank" * (ranks > 1)
+    say(f"  memory    {estimate.memory / 1e9:.3g} GB{most}")
+    clock = f" ({int(seconds // 3600)}:{int(seconds // 60 % 60):02}:{int(seconds % 60):02})"
+    say(f"  time      {seconds:.1f} s{clock * (seconds >= 60)}")
 
 
 def show_choices(choices: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
+from rimwave.commands.shown import Shown
 from rimwave.output.latex import order_column
 from rimwave.output.tables import rows_of
 from rimwave.support.errors import ComputationError, InputError, suggest
@@ -37,7 +38,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Convergence:
+class Convergence(Shown):
     levels: list[Level]
     folder: Path | None = None
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from rimwave.adjoint.gradient import Derivatives, Differentiation, check_case
 from rimwave.case.model import Case
+from rimwave.commands.shown import Shown
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.simulation import Simulation, engine_of
@@ -17,7 +18,7 @@ from rimwave.support.parallel import WORLD, Comm, on_root, warn
 
 
 @dataclass(frozen=True)
-class Gradient:
+class Gradient(Shown):
     objective: float
     gradient: dict[str, float | None]  # None for a parameter that has no derivative
     data: dict[str, Floats]  # for each entry of [data], in the shape of its samples

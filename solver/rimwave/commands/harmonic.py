@@ -14,6 +14,7 @@ from rimwave.case.model import Case
 from rimwave.checks.harmonic import refuse_unsteady_problem, warn_of_coarse_band
 from rimwave.checks.probes import warn_of_probes_on_sources
 from rimwave.commands import draw
+from rimwave.commands.shown import Shown
 from rimwave.fem.sampling import sample_named
 from rimwave.mesh.build import build_domain
 from rimwave.output.fields import Fields
@@ -33,7 +34,7 @@ from rimwave.system.problem import Problem
 
 
 @dataclass(frozen=True)
-class Harmonic:
+class Harmonic(Shown):
     frequencies: Floats
     transfer: dict[str, Any]  # the complex u at each probe
     points: Floats  # this rank's own nodes

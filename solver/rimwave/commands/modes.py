@@ -9,6 +9,7 @@ from typing import Any
 from rimwave.case.model import Case
 from rimwave.checks.modes import mesh_errors
 from rimwave.commands import draw
+from rimwave.commands.shown import Shown
 from rimwave.mesh.build import build_domain
 from rimwave.output.fields import Fields
 from rimwave.output.folder import Folder, claimed
@@ -27,7 +28,7 @@ _OTHER_STRENGTH = 1.3  # of a second layer, under which a resonance stays where 
 
 
 @dataclass(frozen=True)
-class Modes:
+class Modes(Shown):
     rows: list[dict[str, float]]  # as in modes.csv
     points: Floats  # this rank's own nodes
     shapes: list[dict[str, Any]]  # the complex u, and w, of each mode there

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rimwave.case.model import Case
+from rimwave.commands.shown import Shown
 from rimwave.decay.resolution import Resolution
 from rimwave.decay.theory import theory_of
 from rimwave.decay.verdict import decay_summary, has_decayed
@@ -31,7 +32,7 @@ from rimwave.system.norms import paper_norm
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Shown):
     folder: Path
     summary: dict[str, Any]  # as in summary.json
     simulation: Simulation  # at the last time, for its arrays and functions

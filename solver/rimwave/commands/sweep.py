@@ -14,6 +14,7 @@ from typing import Any
 from rimwave.case.model import Case, plain
 from rimwave.commands import draw
 from rimwave.commands.run import run_in
+from rimwave.commands.shown import Shown
 from rimwave.commands.teams import Teams
 from rimwave.mesh.budget import OverAllowanceError, allowing
 from rimwave.output.folder import Folder, claimed
@@ -40,7 +41,7 @@ type Variant = tuple[Row, Case | InputError]
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Shown):
     rows: list[Row]  # as in sweep.csv
     folder: Path
 

@@ -28,7 +28,7 @@ def curve_figures(
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(shown)))
     for (t, name), colour in zip(shown, colours, strict=True):
         label = titles[t] if titles else f"$t$ = {t:.6g}"
-        axes.plot(*_curve(folder / name), "-", color=colour, label=label)
+        axes.plot(*curve_in(folder / name), "-", color=colour, label=label)
     axes.set(xlabel="$x$", ylabel="$u$")
     figure.legend(loc="outside right center")
     yield "snapshots", figure
@@ -37,7 +37,7 @@ def curve_figures(
 
 
 def _diagram(folder: Path, snapshots: list[tuple[float, str]]) -> Figure:
-    curves = [_curve(folder / name) for _, name in snapshots]
+    curves = [curve_in(folder / name) for _, name in snapshots]
     values = np.array([u for _, u in curves])
     limit = np.quantile(np.abs(values).max(axis=1), 0.9) or np.abs(values).max() or 1
     figure, (axes,) = panels(1, 1, height=3.8, width=5.2)
@@ -49,7 +49,7 @@ def _diagram(folder: Path, snapshots: list[tuple[float, str]]) -> Figure:
     return figure
 
 
-def _curve(path: Path) -> tuple[Floats, Floats]:
+def curve_in(path: Path) -> tuple[Floats, Floats]:
     """By the cells' own polynomials, at evenly spaced points."""
     file = MappedVtu(path)
     cells = file.cells()

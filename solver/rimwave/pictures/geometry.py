@@ -78,3 +78,26 @@ def cut(corners: Floats, level: float) -> Floats:
         share = (level - low[..., 2:3]) / (high[..., 2:3] - low[..., 2:3])
         triangles.append(low + share * (high - low))
     return np.concatenate(triangles)
+
+
+def rasterised(triangles: Floats, specks: tuple[Floats, Floats], x: Floats, y: Floats) -> Floats:
+    """The last coordinate of some triangles and points on an even grid, as [y, x]; NaN off them."""
+    result = np.full((len(y), len(x)), np.nan)
+    origin, spacing = np.array([x[0], y[0]]), np.array([x[1] - x[0], y[1] - y[0]])
+    last, corners = np.array([len(x), len(y)]) - 1, (triangles[..., :2] - origin) / spacing
+    column, row = np.rint((specks[0] - origin) / spacing).clip(0, last).astype(int).T
+    result[row, column] = specks[1]
+    low = np.ceil(corners.min(axis=1) - 1e-6).clip(0).astype(int)
+    spans = (np.floor(corners.max(axis=1) + 1e-6).clip(None, last).astype(int) - low + 1).clip(0)
+    counts = spans.prod(axis=1)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    within = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+    pixels = low[owner] + np.transpose(np.divmod(within, spans[owner, 1]))
+    a, b = (np.roll(corners[owner] - pixels[:, None], -k, axis=1) for k in (1, 2))
+    areas = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
+    with np.errstate(all="ignore"):
+        shares = areas / areas.sum(axis=1, keepdims=True)
+    is_inside = (shares >= -1e-6).all(axis=1)
+    column, row = pixels[is_inside].T
+    result[row, column] = (shares[is_inside] * triangles[owner[is_inside], :, -1]).sum(axis=1)
+    return result

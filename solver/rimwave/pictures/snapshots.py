@@ -110,6 +110,36 @@ class Film:
                 self._sheet(draw, name, self._values_on_surface, own_scales, projection="3d"),
             )
 
+    def rasters(self, most: int, pixels: int) -> tuple[dict[str, Floats], list[float], Floats, str]:
+        """The two axes of a grid in the plane, some times, u there at each, and what is shown."""
+        low, high = self._low[:2], self._high[:2]
+        counts = np.maximum(pixels * (high - low) / (high - low).max(), 2).astype(int)
+        axes = {
+            self._name(k): low[k] + (np.arange(n) + 0.5) * (high - low)[k] / n
+            for k, n in enumerate(counts)
+        }
+        times, frames = [], []
+        for t, frame in self._frames(most):
+            specks = self._mesh.nodes[self._excerpt.specks, :2], frame["u"][self._excerpt.specks]
+            frames.append(geometry.rasterised(self._plane(frame), specks, *axes.values()))
+            times.append(t)
+        where = "" if self._is_flat else self._view().replace("$", "")
+        return axes, times, np.array(frames), where
+
+    def wall_values(self, most: int) -> tuple[Floats, list[float], Floats]:
+        """The corners of the walls' pieces, some times, and u on each piece at each."""
+        times, frames = zip(
+            *((t, self._piece_means(x)) for t, x in self._frames(most)), strict=True
+        )
+        return self._bulk.at_corners(self._mesh.nodes), list(times), np.array(frames)
+
+    def _piece_means(self, frame: Frame) -> Floats:
+        return self._bulk.at_corners(frame["u"][:, None]).mean(axis=(1, 2))
+
+    @property
+    def is_walls(self) -> bool:
+        return self._excerpt.is_walls
+
     def _values_in_plane(self, frame: Frame) -> Floats:
         return np.r_[self._plane(frame)[..., -1].ravel(), frame["u"][self._excerpt.specks]]
 
@@ -129,6 +159,7 @@ class Film:
         columns = min(len(frames), 2 if len(frames) == 4 or aspect < 0.6 else 3)
         rows, width = math.ceil(len(frames) / columns), PAGE_WIDTH * min(1, columns / 2)
         height = rows * ((0.62 if own_scales else 0.76) * width / columns * aspect + 0.5) + 0.4
+        height += 0.3 * (columns < 3)  # a large panel would push its title off the page
         figure, axes = panels(rows, columns, height, width, **kind)
         for panel in axes if kind else axes[len(frames) :]:
             panel.set_axis_off()

@@ -8,6 +8,7 @@ import numpy as np
 
 from rimwave.algebra.operator import Operator
 from rimwave.case.model import Case
+from rimwave.case.open_keys import PULSE_DELAY, PULSE_PITCH
 from rimwave.checks.dispersion import Cells, cells_of
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import bounding_box
@@ -73,6 +74,16 @@ class Survey:
         # A wave meets the boundary after so many times the volume over the surface.
         path = [2, math.pi, 4][domain.dimension - 1]
         return (max(in_bulk, 0) + min(self.speeds) * sabine / (path * volume)) / 2
+
+    def decay_time(self, case: Case, frequency: float) -> float:
+        """In which a pulse that reaches up to this frequency falls by time.until_decay."""
+        nepers = (case.time.until_decay or 0) * math.log(10) / 20
+        rate = min(self.decay_rate(x * frequency, case.time.end) for x in (0.25, *_SHARES))
+        lasting = _MARGIN * nepers / rate if rate > 0 else math.inf
+        crossing = self.extent / min(self.speeds)
+        return 2 * PULSE_DELAY / (PULSE_PITCH * frequency) + (
+            min(lasting, 2 * crossing) if case.pml else lasting
+        )
 
     def ringing_time(self, case: Case) -> float:
         """The root mean square of the delay in a response, weighted by its energy."""

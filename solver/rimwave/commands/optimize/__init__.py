@@ -16,6 +16,7 @@ from rimwave.commands.gradient import differentiated
 from rimwave.commands.optimize.design import Design
 from rimwave.commands.optimize.journal import Evaluation, Journal
 from rimwave.commands.optimize.verdict import AIM, verdict
+from rimwave.commands.shown import Shown
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import csv_text
@@ -36,7 +37,7 @@ _FIRST_MOVE = 0.2  # of the bounds' width
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Optimum(Shown):
     objective: float | None  # None if it was stopped before the first gradient
     parameters: dict[str, float]  # those of [design]
     case: Case  # with those values

@@ -24,6 +24,7 @@ from rimwave.commands.response.transfer import (
     predicted_errors,
     widest_stretch,
 )
+from rimwave.commands.shown import Shown
 from rimwave.formula.expression import ZERO
 from rimwave.formula.parser import SOLUTION
 from rimwave.keys.values import Formula
@@ -43,7 +44,7 @@ _LONGEST_SOUND = 120.0  # seconds
 
 
 @dataclass(frozen=True)
-class Response:
+class Response(Shown):
     frequencies: Floats
     transfer: dict[str, Any]  # complex, by probe
     bands: list[dict[str, Any]]  # as in bands.csv

@@ -28,10 +28,10 @@ class OpenSurfaceError(InputError):
 def closed(given: Surface) -> Surface:
     """With two triangles at each edge, and none that touch otherwise."""
     given = surface = mended(given)
-    if (is_touching := _touching(surface)).any() or (surface.sharers() > 2).any():
-        surface = _without_copies(mended(_cut_at_crossings(surface, is_touching)))
-        _refuse_edges(surface, surface.sharers() == 1)
-        surface = _with_kinds_of(given, _round_the_air(surface))
+    cut = _without_copies(mended(_cut_at_crossings(surface, _touching(surface))))
+    if len(cut.triangles) != len(surface.triangles) or (cut.sharers() > 2).any():
+        _refuse_edges(cut, cut.sharers() == 1)
+        surface = _with_kinds_of(given, _round_the_air(cut))
     _refuse_edges(surface, surface.sharers() != 2)
     return surface
 

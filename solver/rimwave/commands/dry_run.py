@@ -1,0 +1,101 @@
+"""What a run will take. It is set up and stepped for a moment, and the rest is extrapolated."""
+
+import math
+import resource
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rimwave.case.model import Case
+from rimwave.commands.mesh import highest_frequencies
+from rimwave.commands.run import run_in
+from rimwave.output.folder import claimed
+from rimwave.planning import choices_for
+from rimwave.planning.survey import Survey
+from rimwave.simulation import Simulation, engine_of
+from rimwave.support.errors import BlowUpError
+from rimwave.support.interruption import Interruption
+from rimwave.support.parallel import WORLD, Comm, largest, warn
+
+_FEWEST_STEPS, _SECONDS = 30, 2.0  # of stepping; the first steps set the solver up
+_SETTLING = 5  # steps
+
+
+@dataclass(frozen=True)
+class Estimate:
+    dofs: int
+    ranks: int
+    steps: int
+    end: float  # the time at which the run is expected to end
+    memory: int  # bytes, over all ranks
+    memory_of_a_rank: int
+    seconds: float
+    chosen: dict[str, Any]
+    warnings: list[str]
+
+
+class _Clock:
+    """Notes when each step ends, and stops the run once it has seen enough."""
+
+    def __init__(self, interruption: Interruption) -> None:
+        self._interruption, self.clock, self.times = interruption, list[float](), list[float]()
+        self.simulation: Simulation
+
+    def __call__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self.clock.append(time.monotonic())
+        self.times.append(simulation.t)
+        if len(self.clock) >= _FEWEST_STEPS and self.clock[-1] - self.clock[0] > _SECONDS:
+            self._interruption.request()
+
+
+def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
+    """What `rimwave run --dry-run` does. Its scratch files are gone when it returns."""
+    started, interruption = time.monotonic(), Interruption()
+    clock, chosen = _Clock(interruption), choices_for(case, comm)
+    case = case.with_settings(chosen)
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(comm.bcast(scratch), "run")
+        with claimed(comm, path, case.name, "run", overwrite=False, resume=False) as folder:
+            try:
+                summary = run_in(folder, case, False, interruption, [clock], comm).summary
+                warnings, is_over = summary["warnings"], summary["status"] == "completed"
+            except BlowUpError as error:
+                if not clock.times:
+                    raise
+                warnings, is_over = [str(error)], True
+                warn(comm, str(error))
+        comm.barrier()
+    simulation, seconds = clock.simulation, time.monotonic() - started
+    end, steps = simulation.t, simulation.steps
+    if not is_over:
+        end, half = _expected_end(simulation), len(clock.times) // 2
+        left = (
+            max(end - simulation.t, 0)
+            * (len(clock.times) - 1 - half)
+            / (clock.times[-1] - clock.times[half])
+        )
+        steps += math.ceil(left - 1e-6)
+        seconds += left * float(np.mean(np.diff(clock.clock[_SETTLING:])))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    memory = comm.allreduce(peak), int(largest(comm, peak))
+    return Estimate(
+        simulation.dofs, comm.size, steps, end, *memory, largest(comm, seconds), chosen, warnings
+    )
+
+
+def _expected_end(simulation: Simulation) -> float:
+    case, problem = simulation.case, engine_of(simulation).problem
+    if not case.time.until_decay:
+        return case.time.end
+    top = case.mesh.frequency or min(
+        x for x, _ in highest_frequencies(problem.space, case).values()
+    )
+    return min(case.time.first + Survey.of(problem).decay_time(case, top), case.time.end)
