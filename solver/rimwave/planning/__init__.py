@@ -6,9 +6,12 @@ from rimwave.case.model import Case, open_keys
 from rimwave.case.tables import SCHEMES
 from rimwave.planning.accuracy import Demand, two_digits
 from rimwave.planning.candidates import Candidates
+from rimwave.planning.cost import Method
 from rimwave.planning.survey import Survey, pilot_problem
 from rimwave.support.errors import collecting_warnings
 from rimwave.support.parallel import Comm
+
+_MANY_THIN_CELLS = 0.03  # their share, from which an implicit scheme may be cheaper
 
 
 def with_choices(case: Case, comm: Comm) -> Case:
@@ -23,23 +26,39 @@ def choices_for(case: Case, comm: Comm) -> dict[str, Any]:
     with collecting_warnings(is_shown=False):  # the run gives its own
         survey = Survey.of(pilot_problem(case, comm))
         demand = Demand(case.mesh.frequency or 0, survey.ringing_time(case))
-        choices: dict[str, Any] = {}
-        scheme, lumped = case.time.scheme, case.mesh.lumped
-        if "scheme" in left:
-            is_explicit = lumped and survey.can_lump(case.mesh.order)
-            is_explicit = is_explicit and not (case.time.step or case.time.tolerance)
-            scheme = choices["time.scheme"] = survey.explicit_scheme if is_explicit else "gauss"
-        if "lumped" in left:
-            is_wanted = SCHEMES[scheme] or (case.mesh.order or 0) > 4
-            lumped = choices["mesh.lumped"] = is_wanted and survey.can_lump(case.mesh.order)
-        if "step" in left:
-            step = two_digits(
-                demand.longest_step(scheme, case.time.order, survey.is_damped or bool(case.pml))
-            )
-            name = "max_step" if SCHEMES[scheme] else "step"
-            choices[f"time.{name}"] = min(step, case.time.max_step or step)
-        if left & {"size", "refine", "order"}:
-            longest = choices.get("time.max_step") or choices.get("time.step") or case.time.step
-            candidates = Candidates(case, comm, survey, demand, lumped, SCHEMES[scheme], longest)
-            choices = candidates.cheapest(left) | choices
-    return dict(comm.bcast(choices))
+        candidates, time = Candidates(case, comm, survey, demand, left), case.time
+        may_be_explicit = case.mesh.lumped and survey.can_lump(case.mesh.order)
+        may_be_explicit &= survey.problem.system.is_local and not (time.step or time.tolerance)
+        schemes = (
+            ["leapfrog4", "gauss"][not may_be_explicit :] if "scheme" in left else [time.scheme]
+        )
+        found = []
+        for scheme in schemes:
+            method, settings = _method(case, left, scheme, survey, demand)
+            found.append((best := candidates.cheapest(method), best.settings | settings))
+            if best.thin_share < _MANY_THIN_CELLS:
+                break
+    return dict(comm.bcast(min(found, key=lambda x: x[0].rank)[1]))
+
+
+def _method(
+    case: Case, left: set[str], scheme: str, survey: Survey, demand: Demand
+) -> tuple[Method, dict[str, Any]]:
+    """Also the settings that ask for it."""
+    settings: dict[str, Any] = {}
+    lumped, order, step = case.mesh.lumped, case.time.order, case.time.step
+    if "scheme" in left:
+        settings["time.scheme"] = scheme
+        if scheme == "gauss" and "step" in left and "order" not in case.time.model_fields_set:
+            order = settings["time.order"] = 6
+    if "lumped" in left:
+        is_wanted = SCHEMES[scheme] or (case.mesh.order or 0) > 4
+        lumped = settings["mesh.lumped"] = is_wanted and survey.can_lump(case.mesh.order)
+    if "step" in left:
+        step = two_digits(demand.longest_step(scheme, order, survey.is_damped or bool(case.pml)))
+        step = min(step, case.time.max_step or step)
+        settings["time.max_step" if SCHEMES[scheme] else "time.step"] = step
+    duration = case.time.duration
+    if case.time.until_decay:
+        duration = min(duration, survey.decay_time(case, demand.frequency))
+    return Method(SCHEMES[scheme], lumped, step or 1 / demand.omega, duration), settings

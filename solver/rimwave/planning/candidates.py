@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Set
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,53 +13,72 @@ from rimwave.mesh.build import build_domain
 from rimwave.mesh.quality import heights
 from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER, HIGHEST_ORDER, ReferenceCell
 from rimwave.planning.accuracy import Demand, two_digits
+from rimwave.planning.cost import Method, thin_share
 from rimwave.planning.survey import Survey, pilot_settings
+from rimwave.solvers.stages import complex_factors_fit
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import Comm
 from rimwave.system.places import place_materials
 
+_WITHOUT_FACTORS = 4  # how much dearer an implicit run is
 _MOST_TRIALS = 4  # of a size
 _MOST_PILOT_CELLS = 40_000  # a finer mesh is taken to be like a coarser one
-_THINNEST = 0.02  # the share of cells that the explicit schemes can keep from setting the step
 
 
 class _Trial(NamedTuple):
     census: Floats
     cell: ReferenceCell
     cells: float
-    crossing: float  # the time in which a wave crosses a thin cell
+    crossings: Floats  # the times in which a wave crosses the cells' heights, at some quantiles
 
     def scaled(self, scale: float) -> "_Trial":
         count = self.cells / scale**self.cell.dimension
-        return _Trial(self.census * [scale, 1, scale], self.cell, count, self.crossing * scale)
+        return _Trial(self.census * [scale, 1, scale], self.cell, count, self.crossings * scale)
 
 
-@dataclass(frozen=True)
+class Candidate(NamedTuple):
+    rank: tuple[bool, float]  # whether it is too coarse, and then by how much, or else its seconds
+    settings: dict[str, Any]
+    thin_share: float
+
+
 class Candidates:
-    case: Case
-    comm: Comm
-    survey: Survey
-    demand: Demand
-    lumped: bool
-    is_explicit: bool
-    longest_step: float | None
+    def __init__(
+        self, case: Case, comm: Comm, survey: Survey, demand: Demand, left: Set[str]
+    ) -> None:
+        self.case, self.comm, self.survey, self.demand, self._left = (
+            case,
+            comm,
+            survey,
+            demand,
+            left,
+        )
 
-    def cheapest(self, left: Set[str]) -> dict[str, Any]:
-        """The settings of the mesh. Lower orders are tried for as long as they get cheaper."""
-        cell = self.survey.problem.space.domain.cell
-        highest = HIGHEST_LUMPED_ORDER[cell.name] if self.lumped else HIGHEST_ORDER
-        orders = range(min(highest, 6), 0, -1) if "order" in left else [self.case.mesh.order or 2]
-        found: list[tuple[bool, float, dict[str, Any]]] = []
-        for order in orders:
+    def cheapest(self, method: Method) -> Candidate:
+        """Lower orders are tried for as long as they get cheaper."""
+        self.lumped, left, found = method.lumped, self._left, list[Candidate]()
+        name = (
+            self._trial({}).cell.name
+            if self.case.mesh.shape
+            else self.survey.problem.space.domain.cell.name
+        )
+        highest = min(HIGHEST_LUMPED_ORDER[name], 6) if method.lumped else HIGHEST_ORDER
+        for order in range(highest, 0, -1) if "order" in left else [self.case.mesh.order or 2]:
             settings, trial = self._fitted(order, left)
-            excess = self.demand.mesh_excess(trial.census, order, self.lumped)
-            cost = excess if (is_coarse := excess > 1.3) else self._cost(trial, order)
-            found.append(
-                (is_coarse, cost, settings | ({"mesh.order": order} if "order" in left else {}))
-            )
-            if found[-1][:2] > min(x[:2] for x in found):
+            excess = self.demand.mesh_excess(trial.census, order, method.lumped)
+            seconds = method.seconds(ReferenceCell(name, order), trial.cells, trial.crossings)
+            settings |= {"mesh.order": order} if "order" in left else {}
+            if not method.is_explicit and "method" not in self.case.solver.model_fields_set:
+                nodes = trial.cells * ReferenceCell(name, order).nodes_for_each
+                if complex_factors_fit(self.comm, nodes, trial.cell.dimension):
+                    settings["solver.method"] = "direct"
+                else:
+                    seconds *= _WITHOUT_FACTORS
+            rank = (True, excess) if excess > 1.3 else (False, seconds)
+            found.append(Candidate(rank, settings, thin_share(trial.crossings)))
+            if rank > min(x.rank for x in found):
                 break
-        return min(found, key=lambda x: x[:2])[2]
+        return min(found, key=lambda x: x.rank)
 
     def _fitted(self, order: int, left: Set[str]) -> tuple[dict[str, Any], _Trial]:
         if "size" in left:
@@ -137,21 +155,5 @@ class Candidates:
             for x, own in zip(materials, cells, strict=True)
         ]
         crossings = np.concatenate(self.comm.allgather(np.concatenate(own_crossings)))
-        thin = float(np.quantile(crossings[crossings > 0], _THINNEST))
-        return _Trial(census_of(self.comm, cells), domain.cell, len(crossings), thin)
-
-    def _cost(self, trial: _Trial, order: int) -> float:
-        """The work of a cell's product times the number of steps, in no unit."""
-        cell = ReferenceCell(trial.cell.name, order)
-        work = cell.node_count * (10 + (cell.node_count if cell.is_simplex else 2 * order))
-        step = self.longest_step or math.inf
-        if self.is_explicit:  # nodes crowd together as the square of the order
-            step = min(
-                step,
-                trial.crossing
-                * 4
-                / (order * (order + 1))
-                / cell.dimension**0.5
-                / (1 + cell.is_simplex * 0.5),
-            )
-        return trial.cells * work / (step if step < math.inf else 1)
+        some = np.quantile(crossings[crossings > 0], np.linspace(0, 1, 201))
+        return _Trial(census_of(self.comm, cells), domain.cell, len(crossings), some)

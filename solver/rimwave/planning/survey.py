@@ -48,10 +48,6 @@ class Survey:
         return cls(problem, cells, speeds, float(np.linalg.norm(high - low)))
 
     @property
-    def explicit_scheme(self) -> str:
-        return "leapfrog4" if self.problem.system.is_local else "gauss"
-
-    @property
     def is_damped(self) -> bool:
         return bool(self.problem.system.damping_blocks)
 

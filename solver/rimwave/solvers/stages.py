@@ -16,13 +16,18 @@ from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.newton import NoConvergenceError, find_root
 from rimwave.solvers.options import incomplete
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import total, total_memory
+from rimwave.support.parallel import Comm, total, total_memory
 from rimwave.system.system import System
 
 _REUSE = 1.5  # a matrix is kept until the step or the diagonal is off by about this factor
 _FEWEST = 10_000  # unknowns; below, a whole factor is as quick as an incomplete one
 _SHORT = 20  # σ² K over M on the diagonal, up to which it is quicker; measured in 2D and 3D
 _FACTOR_COST = 25  # of a complex factor, in iterations
+
+
+def complex_factors_fit(comm: Comm, nodes: float, dimension: int) -> bool:
+    """Into half of the memory. The bytes were measured on tetrahedra of orders 3 and 4."""
+    return (1500 * nodes ** (4 / 3) if dimension == 3 else 12_000 * nodes) < total_memory(comm) / 2
 
 
 class _Frozen(NamedTuple):
@@ -43,7 +48,12 @@ class _Frozen(NamedTuple):
 class StageSolver:
     def __init__(self, system: System, solver: LinearSolver, a: Floats) -> None:
         self._system, self._solver = system, solver
-        self._sure = (_Diagonalised if solver.suits_whole_factors else _Swept)(system, solver, a)
+        layout, settings = system.layout, solver.settings
+        nodes = layout.global_size - system.comm.allreduce(layout.extra_size)
+        is_direct = settings.method == "direct" and not settings.petsc
+        is_direct &= complex_factors_fit(system.comm, nodes, settings.dimension)
+        kind = _Diagonalised if solver.suits_whole_factors or is_direct else _Swept
+        self._sure = kind(system, solver, a)
         self._quick = (
             _Incomplete(system, solver, a) if _Incomplete.may_serve(system, solver) else None
         )
@@ -140,7 +150,8 @@ class _Diagonalised:
     def renew(self, frozen: _Frozen, tau: float) -> None:
         system, options, self._solves = self._system, self._options, []
         for sigma in (x * tau for x in self._values):
-            factor = factorised(frozen.pencil(system, sigma), system.fixed, options, not options)
+            is_small = self._solver.suits_whole_factors and not options
+            factor = factorised(frozen.pencil(system, sigma), system.fixed, options, is_small)
             self._solver.factors.append(factor)
             self._solves.append(factor.solve)
         self._solver.preconditioner.count_own(self.method, setups=1)

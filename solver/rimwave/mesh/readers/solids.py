@@ -3,6 +3,7 @@
 import math
 import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import gmsh
@@ -19,6 +20,8 @@ from rimwave.mesh.readers.surface import read_stl
 from rimwave.mesh.readers.wavefront import read_obj
 from rimwave.support.errors import InputError
 
+_SHRINKINGS = 1.0, 0.9, 0.75, 0.6, 0.4
+_CROSSING = re.compile("PLC Error|overlapping facets|Invalid boundary mesh")
 _STEP_UNITS = {
     rb"(?i)CONVERSION_BASED_UNIT\s*\(\s*'INCH": "INCH",
     rb"(?i)CONVERSION_BASED_UNIT\s*\(\s*'F(OO|EE)T": "FT",
@@ -30,6 +33,17 @@ _STEP_UNITS = {
 
 
 def mesh_solids(path: Path, request: Request) -> Meshed:
+    """Large facets on two close surfaces can cross. The size is then made a little smaller."""
+    for shrinking in _SHRINKINGS[:-1]:
+        try:
+            return _meshed(path, request, shrinking)
+        except InputError as error:
+            if not (path.suffix.lower() in SURFACE_SUFFIXES and _CROSSING.search(str(error))):
+                raise
+    return _meshed(path, request, _SHRINKINGS[-1])
+
+
+def _meshed(path: Path, request: Request, shrinking: float) -> Meshed:
     content, suffix = path.read_bytes(), path.suffix.lower()
     with tempfile.TemporaryDirectory() as folder, gmsh_model({}):
         copy = Path(folder, f"body{suffix}")
@@ -44,6 +58,9 @@ def mesh_solids(path: Path, request: Request) -> Meshed:
             unit = next((x for mark, x in _STEP_UNITS.items() if re.search(mark, content)), "")
             gmsh.option.setString("Geometry.OCCTargetUnit", unit)
             _join_solids(copy)
+        if shrinking < 1:
+            usual = math.dist(*np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))) / 10
+            request = replace(request, size=shrinking * (request.size or usual))
         made = mesh_model(request)
     if request.size:
         check_size(made, request.size, request.refine - made.refinements, is_fixed=False)
