@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from rimwave.case.model import Case
-from rimwave.commands import draw
+from rimwave.commands import draw, summary_of, write_summary
 from rimwave.commands.expectations import Convergence, Level
 from rimwave.mesh.quality import quality
 from rimwave.output.folder import Folder, claimed
@@ -15,7 +15,7 @@ from rimwave.output.tables import csv_text
 from rimwave.planning import with_choices
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Simulation, engine_of
-from rimwave.support.errors import InputError, suggest
+from rimwave.support.errors import InputError, collecting_warnings, suggest
 from rimwave.support.parallel import WORLD, Comm, on_root
 from rimwave.system.norms import paper_norm
 from rimwave.system.transfer import interpolated
@@ -85,7 +85,11 @@ class Study:
                 on_root(comm, lambda: _write_tables(folder, done, self._in_time))
                 report(done[-1])
 
-            levels = self.measure(keep)
+            started = time.monotonic()
+            with collecting_warnings() as warnings:
+                levels = self.measure(keep)
+            summary = summary_of(comm, self._case, started, warnings, order=levels[-1].order)
+            write_summary(comm, folder, summary)
             draw(comm, folder)
         return Convergence(levels, folder.path)
 

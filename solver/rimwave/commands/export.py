@@ -1,12 +1,14 @@
 """The matrices and the initial state, for those who bring their own method."""
 
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import numpy as np
 from scipy import io, sparse
 
 from rimwave.case.model import Case
+from rimwave.commands import summary_of, write_summary
 from rimwave.engine import initial_state
 from rimwave.mesh.build import build_domain
 from rimwave.output.folder import claimed
@@ -27,7 +29,7 @@ def export(
 ) -> Path:
     """What `rimwave export` does. Returns the folder."""
     with claimed(comm, output, case.name, "export", overwrite=overwrite, resume=False) as folder:
-        case = with_choices(case, comm)
+        started, case = monotonic(), with_choices(case, comm)
         problem = Problem(case, build_domain(case, comm))
         system, time = problem.system, case.time.first if time is None else time
         system.check_finite_at(time)
@@ -44,6 +46,9 @@ def export(
             folder.write("unknowns.csv", csv_line(header) + "".join(tables or []))
 
         on_root(comm, write)
+        write_summary(
+            comm, folder, summary_of(comm, case, started, [], dofs=system.layout.global_size)
+        )
     return folder.path
 
 

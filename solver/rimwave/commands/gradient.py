@@ -8,9 +8,9 @@ from typing import Any
 
 from rimwave.adjoint.gradient import Derivatives, Differentiation, check_case
 from rimwave.case.model import Case
+from rimwave.commands import summary_of, write_summary
 from rimwave.commands.shown import Shown
 from rimwave.output.folder import Folder, claimed
-from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.simulation import Simulation, engine_of
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import RimwaveError, collecting_warnings
@@ -77,24 +77,12 @@ def find_gradient(
                 comm,
                 f"data.{name} cannot be differentiated where its slope is used. Its entry has NaN.",
             )
-    summary = {
-        "format": SUMMARY_FORMAT,
-        "status": "completed",
-        "objective": sum(found.parts.values()),
-        "parts": found.parts,
-        "gradient": found.gradient,
-        "not_differentiable": found.refused,
-        "dofs": simulation.dofs,
-        "ranks": comm.size,
-        "steps": found.steps,
-        "replayed_steps": found.replayed,
-        "seconds": comm.bcast({"total": time.monotonic() - started}),
-        "case": simulation.case.to_dict(),
-        "versions": library_versions(),
-        "warnings": comm.bcast(list(dict.fromkeys(warnings))),
-    }
+    objective = sum(found.parts.values())
+    own = {"objective": objective, "parts": found.parts, "gradient": found.gradient}
+    own |= {"not_differentiable": found.refused, "dofs": simulation.dofs}
+    own |= {"steps": found.steps, "replayed_steps": found.replayed}
+    summary = summary_of(comm, simulation.case, started, warnings, **own)
     if folder:
         on_root(comm, lambda: folder.start_afresh("gradient"))
-        on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
-    objective = sum(found.parts.values())
+        write_summary(comm, folder, summary)
     return Gradient(objective, found.gradient, found.data, summary, folder.path if folder else None)

@@ -13,7 +13,7 @@ from rimwave.algebra.operator import total_of
 from rimwave.case.model import Case
 from rimwave.checks.harmonic import refuse_unsteady_problem, warn_of_coarse_band
 from rimwave.checks.probes import warn_of_probes_on_sources
-from rimwave.commands import draw
+from rimwave.commands import draw, summary_of, write_summary
 from rimwave.commands.shown import Shown
 from rimwave.fem.sampling import sample_named
 from rimwave.mesh.build import build_domain
@@ -21,7 +21,6 @@ from rimwave.output.fields import Fields
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.probes import Probes
 from rimwave.output.shared_file import ordering_for
-from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import csv_line
 from rimwave.physics.terms import PointLoad, U
 from rimwave.planning import with_choices
@@ -86,17 +85,9 @@ def find_steady_waves(
     transfer = {
         name: x for (name, field), x in zip(probes.columns, rows.T, strict=True) if field == U
     }
-    summary = {"format": SUMMARY_FORMAT, "status": "completed", **figures} | {
-        "resolved_up_to": carried,
-        "dofs": problem.layout.global_size,
-        "ranks": comm.size,
-        "walls": problem.places.wall_reports,
-        "attenuation": problem.places.attenuation_reports,
-        "seconds": comm.bcast({"total": time.monotonic() - started}),
-        "case": case.to_dict(),
-        "versions": library_versions(),
-        "warnings": comm.bcast(list(dict.fromkeys(warnings))),
-    }
+    figures |= {"resolved_up_to": carried, "dofs": problem.layout.global_size}
+    fits = {"walls": problem.places.wall_reports, "attenuation": problem.places.attenuation_reports}
+    summary = summary_of(comm, case, started, warnings, **figures, **fits)
     own = slice(problem.space.owned)
     shapes = [problem.complex_fields(states[x]) for x in fields_at]
     result = Harmonic(
@@ -183,7 +174,7 @@ def _write(folder: Folder, problem: Problem, result: Harmonic, states: dict[floa
     lines = map(csv_line, [list(columns), *np.transpose(list(columns.values())).tolist()])
     on_root(comm, lambda: folder.start_afresh("harmonic"))
     on_root(comm, lambda: folder.write("harmonic.csv", "".join(lines)))
-    on_root(comm, lambda: folder.write(SUMMARY, summary_text(result.summary)))
+    write_summary(comm, folder, result.summary)
     fields = Fields(problem, ordering_for(problem, folder), folder, -1.0) if states else None
     for frequency, x in sorted(states.items()):
         assert fields

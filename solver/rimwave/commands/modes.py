@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from time import monotonic
 from typing import Any
 
 from rimwave.case.model import Case
 from rimwave.checks.modes import mesh_errors
-from rimwave.commands import draw
+from rimwave.commands import draw, summary_of, write_summary
 from rimwave.commands.shown import Shown
 from rimwave.mesh.build import build_domain
 from rimwave.output.fields import Fields
@@ -62,12 +63,25 @@ def find_modes(
     report: Callable[[str], object],
     comm: Comm,
 ) -> Modes:
-    time = case.time.first if time is None else time
+    started, time = monotonic(), case.time.first if time is None else time
     if not (0 <= near < 1e150 and math.isfinite(time)):
         raise InputError("--near and --time must be finite, and --near not negative. Change them.")
-    case = with_choices(case, comm)
-    problem = Problem(case, build_domain(case, comm))
-    system, own = problem.system, slice(problem.space.owned)
+    with collecting_warnings() as warnings:
+        case = with_choices(case, comm)
+        problem = Problem(case, build_domain(case, comm))
+        found, rows = _solved(problem, count, near, time, report)
+    if folder:
+        summary = summary_of(comm, case, started, warnings, dofs=problem.layout.global_size)
+        _write(folder, problem, found, rows, summary)
+    shapes = [problem.complex_fields(mode.shape) for mode in found]
+    points = problem.space.whole.coordinates[: problem.space.owned]
+    return Modes(rows, points, shapes, folder.path if folder else None)
+
+
+def _solved(
+    problem: Problem, count: int, near: float, time: float, report: Callable[[str], object]
+) -> tuple[list[Mode], list[dict[str, float]]]:
+    case, system, comm = problem.case, problem.system, problem.space.comm
     if not system.has_steady_damping or system.moving_stiffness_keys:
         report(f"coefficients as they are at t = {time:g}")
     if system.load_depends_on_solution:
@@ -89,13 +103,7 @@ def find_modes(
             f"The mesh does not resolve row{'s' * (len(coarse) > 1)} {', '.join(coarse)}: see "
             "mesh_error. Such a root moves when the mesh is refined, and may be spurious.",
         )
-    rows = [_row(*pair) for pair in zip(found, errors, strict=True)]
-    if folder:
-        _write(folder, problem, found, rows)
-    shapes = [problem.complex_fields(mode.shape) for mode in found]
-    return Modes(
-        rows, problem.space.whole.coordinates[own], shapes, folder.path if folder else None
-    )
+    return found, [_row(*pair) for pair in zip(found, errors, strict=True)]
 
 
 def _row(mode: Mode, mesh_error: float) -> dict[str, float]:
@@ -104,10 +112,13 @@ def _row(mode: Mode, mesh_error: float) -> dict[str, float]:
     return root | {"residual": mode.residual, "share": mode.share, "mesh_error": mesh_error}
 
 
-def _write(folder: Folder, problem: Problem, found: list[Mode], rows: list[Any]) -> None:
+def _write(
+    folder: Folder, problem: Problem, found: list[Mode], rows: list[Any], summary: dict[str, Any]
+) -> None:
     comm = problem.space.comm
     on_root(comm, lambda: folder.start_afresh("modes"))
     on_root(comm, lambda: folder.write("modes.csv", csv_text(rows)))
+    write_summary(comm, folder, summary)
     fields = Fields(problem, ordering_for(problem, folder), folder, -1.0)
     for number, (root, shape, *_) in enumerate(found, 1):
         fields.write(number, shape.real.copy(), (root * shape).real.copy())

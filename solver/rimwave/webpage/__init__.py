@@ -10,7 +10,7 @@ import tomli_w
 
 from rimwave.output.checkpoint import stored_case
 from rimwave.output.folder import Folder
-from rimwave.output.summary import read_summary
+from rimwave.output.summary import SUMMARY, read_summary
 from rimwave.output.tables import read_rows
 from rimwave.support.errors import RimwaveError
 from rimwave.webpage import charts
@@ -32,6 +32,10 @@ _SHOWN_APART = ("format", "case", "warnings", "versions", "walls", "attenuation"
 def page_of(results: Folder) -> str:
     path = results.path
     summary, case = read_summary(path), stored_case(path)
+    if results.kind == "sweep":
+        runs = {x.parent.name: read_summary(x.parent) for x in sorted(path.glob(f"*/{SUMMARY}"))}
+        case = next((x.get("case", {}) for x in runs.values()), {})  # that of the first run
+        summary = {"warnings": [f"{x}: {y}" for x in runs for y in runs[x].get("warnings", [])]}
     page = Page(f"{path.absolute().name}: rimwave {results.kind}")
     _add_summary(page, summary)
     parts: list[tuple[str, Callable[[], object]]] = [

@@ -50,7 +50,8 @@ def charts_in(page: Page, folder: Path) -> None:
         ):
             page.figure(_chart(title, "iteration", rows["iteration"], curves, "lines+markers"))
     for name, draw in (("bands.csv", _bands_chart), ("sweep.csv", _sweep_chart)):
-        if (folder / name).exists() and (found := read_rows(folder / name)):
+        found = read_rows(folder / name) if (folder / name).exists() else []
+        if any(x.get("T20") or x.get("energy") for x in found):
             page.figure(draw(found))
 
 

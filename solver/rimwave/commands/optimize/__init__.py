@@ -11,14 +11,13 @@ import numpy as np
 from rimwave.adjoint.gradient import check_case
 from rimwave.case.model import Case
 from rimwave.case.writing import toml_text
-from rimwave.commands import draw
+from rimwave.commands import draw, summary_of, write_summary
 from rimwave.commands.gradient import differentiated
 from rimwave.commands.optimize.design import Design
 from rimwave.commands.optimize.journal import Evaluation, Journal
 from rimwave.commands.optimize.verdict import AIM, verdict
 from rimwave.commands.shown import Shown
 from rimwave.output.folder import Folder, claimed
-from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import csv_text
 from rimwave.planning import with_choices
 from rimwave.simulation import Simulation
@@ -210,8 +209,7 @@ class Search:
         )
         for warning in dict.fromkeys(best.warnings):
             warn(comm, warning)
-        summary = {
-            "format": SUMMARY_FORMAT,
+        own = {
             "status": status,
             "message": message,
             "converged": status == "completed",
@@ -221,13 +219,10 @@ class Search:
             "at_bounds": design.at_bounds(best),
             "iterations": max(len(self._accepted) - 1, 0),
             "evaluations": len(self._journal.evaluations),
-            "seconds": comm.bcast({"total": time.monotonic() - self._started}),
-            "case": case.to_dict(),
-            "versions": library_versions(),
-            "warnings": list(dict.fromkeys(best.warnings)),
         }
+        summary = summary_of(comm, case, self._started, best.warnings, **own)
         self._journal.save()
         on_root(comm, lambda: folder.write("best.toml", toml_text(case)))
-        on_root(comm, lambda: folder.write(SUMMARY, summary_text(summary)))
+        write_summary(comm, folder, summary)
         draw(comm, folder)
         return Optimum(best.objective, parameters, case, self._rows(), summary, folder.path)

@@ -27,11 +27,11 @@ class OpenSurfaceError(InputError):
 
 def closed(given: Surface) -> Surface:
     """With two triangles at each edge, and none that touch otherwise."""
-    given = surface = mended(given)
+    surface = mended(given)
     cut = _without_copies(mended(_cut_at_crossings(surface, _touching(surface))))
-    if len(cut.triangles) != len(surface.triangles) or (cut.sharers() > 2).any():
+    if len(cut.triangles) != len(surface.triangles) or (surface.sharers() != 2).any():
         _refuse_edges(cut, cut.sharers() == 1)
-        surface = _with_kinds_of(given, _round_the_air(cut))
+        surface = _with_kinds_of(surface, _round_the_air(cut))
     _refuse_edges(surface, surface.sharers() != 2)
     return surface
 
