@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from case_reference import current_files
+from rimwave.output.tables import read_columns, read_rows
 from support import ROOT, on_ranks, rimwave, summary_in
 
 DOCS = ROOT / "docs"
@@ -40,6 +41,13 @@ def test_where_to_put_damping():
 def test_a_wall_from_its_echoes():
     best = follow("wall-from-traces.md")["best"]
     assert best.parameters == pytest.approx({"m": 0.3, "d": 0.8, "k": 12}, rel=0.03)
+
+
+def test_a_rooms_sound():
+    follow("room.md")
+    assert summary_in("results/den")["warnings"] == []
+    assert read_columns(Path("results/den/response.csv"))["frequency"][-1] - 95 > 0.3
+    assert 0.5 < float(read_rows(Path("results/den/bands.csv"))[-1]["T20"]) < 1.5
 
 
 def test_tutorial():

@@ -33,11 +33,14 @@ class _LogLines:
                 f"{now - self._started:.1f} s"
             )
             self._printed = now
-        self._tenths = tenths
+        self._tenths = max(tenths, self._tenths)
 
 
 def _share_done(simulation: "Simulation") -> float:
-    return (simulation.t - simulation.case.time.first) / simulation.case.time.duration
+    from rimwave.simulation import engine_of
+
+    by_time = (simulation.t - simulation.case.time.first) / simulation.case.time.duration
+    return min(max(by_time, engine_of(simulation).stepper.rung_out), 1.0)
 
 
 def _headline(simulation: "Simulation") -> str:

@@ -78,7 +78,7 @@ def find_gradient(
                 f"data.{name} cannot be differentiated where its slope is used. Its entry has NaN.",
             )
     objective = sum(found.parts.values())
-    own = {"objective": objective, "parts": found.parts, "gradient": found.gradient}
+    own: dict[str, Any] = {"objective": objective, "parts": found.parts, "gradient": found.gradient}
     own |= {"not_differentiable": found.refused, "dofs": simulation.dofs}
     own |= {"steps": found.steps, "replayed_steps": found.replayed}
     summary = summary_of(comm, simulation.case, started, warnings, **own)

@@ -6,12 +6,10 @@ from rimwave.case.model import Case, open_keys
 from rimwave.case.tables import SCHEMES
 from rimwave.planning.accuracy import Demand, two_digits
 from rimwave.planning.candidates import Candidates
-from rimwave.planning.cost import Method
+from rimwave.planning.cost import MANY_THIN_CELLS, Method
 from rimwave.planning.survey import Survey, pilot_problem
 from rimwave.support.errors import collecting_warnings
 from rimwave.support.parallel import Comm
-
-_MANY_THIN_CELLS = 0.03  # their share, from which an implicit scheme may be cheaper
 
 
 def with_choices(case: Case, comm: Comm) -> Case:
@@ -36,7 +34,7 @@ def choices_for(case: Case, comm: Comm) -> dict[str, Any]:
         for scheme in schemes:
             method, settings = _method(case, left, scheme, survey, demand)
             found.append((best := candidates.cheapest(method), best.settings | settings))
-            if best.thin_share < _MANY_THIN_CELLS:
+            if best.thin_share < MANY_THIN_CELLS:
                 break
     return dict(comm.bcast(min(found, key=lambda x: x[0].rank)[1]))
 

@@ -13,7 +13,7 @@ from rimwave.mesh.build import build_domain
 from rimwave.mesh.quality import heights
 from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER, HIGHEST_ORDER, ReferenceCell
 from rimwave.planning.accuracy import Demand, two_digits
-from rimwave.planning.cost import Method, thin_share
+from rimwave.planning.cost import MANY_THIN_CELLS, Method, thin_share
 from rimwave.planning.survey import Survey, pilot_settings
 from rimwave.solvers.stages import complex_factors_fit
 from rimwave.support.arrays import Floats
@@ -63,7 +63,10 @@ class Candidates:
             else self.survey.problem.space.domain.cell.name
         )
         highest = min(HIGHEST_LUMPED_ORDER[name], 6) if method.lumped else HIGHEST_ORDER
+        trial: Any = None
         for order in range(highest, 0, -1) if "order" in left else [self.case.mesh.order or 2]:
+            if found and not self._may_be_cheaper(method, trial, order, found[-1]):
+                break
             settings, trial = self._fitted(order, left)
             excess = self.demand.mesh_excess(trial.census, order, method.lumped)
             seconds = method.seconds(ReferenceCell(name, order), trial.cells, trial.crossings)
@@ -79,6 +82,14 @@ class Candidates:
             if rank > min(x.rank for x in found):
                 break
         return min(found, key=lambda x: x.rank)
+
+    def _may_be_cheaper(self, method: Method, trial: _Trial, order: int, last: Candidate) -> bool:
+        """Without meshing again. Only where no small features keep the cells from scaling."""
+        if "size" not in self._left or last.thin_share > MANY_THIN_CELLS:
+            return True
+        scaled = trial.scaled(min(self.demand.scale_that_does(trial.census, order, self.lumped), 1))
+        cell = ReferenceCell(trial.cell.name, order)
+        return method.seconds(cell, scaled.cells, scaled.crossings) < 0.7 * last.rank[1]
 
     def _fitted(self, order: int, left: Set[str]) -> tuple[dict[str, Any], _Trial]:
         if "size" in left:

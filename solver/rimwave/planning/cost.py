@@ -7,6 +7,7 @@ import numpy as np
 from rimwave.mesh.reference import ReferenceCell
 from rimwave.support.arrays import Floats
 
+MANY_THIN_CELLS = 0.03  # their share, from which a lower order or an implicit scheme may be cheaper
 _THINNEST = 0.02  # the share of cells that never set an explicit step
 _THIN = 0.5  # of the median cell's height; thinner cells are taken implicitly
 

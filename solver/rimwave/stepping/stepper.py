@@ -81,7 +81,8 @@ class Stepper:
             state.energy + state.dissipated + state.numerical_loss - state.work
         )
         self.audit = Audit(self._system, ledger, may_stop=self._is_own_scheme)
-        self._last_good_steps, self._has_rung_out = self.steps, False
+        self._last_good_steps = self.steps
+        self.rung_out = 0.0  # the share of time.until_decay by which the energy has fallen
         self._watch = GrowthWatch(self._system, state)
 
     def _step_control(self, settings: SolverSettings) -> StepControl:
@@ -142,7 +143,7 @@ class Stepper:
 
     @property
     def finished(self) -> bool:
-        return self.state.t >= self._time.end or self._has_rung_out
+        return self.state.t >= self._time.end or self.rung_out >= 1
 
     @property
     def is_sound(self) -> bool:
@@ -177,7 +178,7 @@ class Stepper:
         """For time.until_decay."""
         if self._time.until_decay and self.steps % _STEPS_BETWEEN_LISTENING == 0:
             left = self.audit.share_of_peak(self.state)
-            self._has_rung_out = left <= 10 ** (-self._time.until_decay / 10)
+            self.rung_out = -10 * math.log10(max(left, 1e-30)) / self._time.until_decay
 
     def step(self, stop: float) -> None:
         """One step, which does not pass `stop`. After a failure the state is the last good one."""

@@ -189,5 +189,5 @@ def _warn_of_gaps(rows: list[dict[str, Any]], low: float, high: float, kind: ban
     if any(None in row.values() for row in rows):
         LOG.warning(
             "The run ended too soon for some figures by band, which are left empty. Resume it with "
-            "a later time.end."
+            "a later time.end, or a larger time.until_decay."
         )
