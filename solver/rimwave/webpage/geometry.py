@@ -123,7 +123,7 @@ def _surface(nodes: Floats, facets: Indices, count: int, colour: str) -> dict[st
     style = {
         "type": "mesh3d",
         "color": colour,
-        "opacity": 0.55,
+        "opacity": 0.2 if len(facets) > count / 4 else 0.85,  # large groups must not hide the rest
         "flatshading": True,
         "hoverinfo": "name+x+y+z",
     }
