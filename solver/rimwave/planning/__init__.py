@@ -5,7 +5,7 @@ from typing import Any
 from rimwave.case.model import Case, open_keys
 from rimwave.case.tables import SCHEMES
 from rimwave.planning.accuracy import Demand, two_digits
-from rimwave.planning.candidates import Candidates
+from rimwave.planning.candidates import cheapest
 from rimwave.planning.cost import MANY_THIN_CELLS, Method
 from rimwave.planning.survey import Survey, pilot_problem
 from rimwave.support.errors import collecting_warnings
@@ -24,7 +24,7 @@ def choices_for(case: Case, comm: Comm) -> dict[str, Any]:
     with collecting_warnings(is_shown=False):  # the run gives its own
         survey = Survey.of(pilot_problem(case, comm))
         demand = Demand(case.mesh.frequency or 0, survey.ringing_time(case))
-        candidates, time = Candidates(case, comm, survey, demand, left), case.time
+        time = case.time
         may_be_explicit = case.mesh.lumped and survey.can_lump(case.mesh.order)
         may_be_explicit &= survey.problem.system.is_local and not (time.step or time.tolerance)
         schemes = (
@@ -33,7 +33,9 @@ def choices_for(case: Case, comm: Comm) -> dict[str, Any]:
         found = []
         for scheme in schemes:
             method, settings = _method(case, left, scheme, survey, demand)
-            found.append((best := candidates.cheapest(method), best.settings | settings))
+            found.append(
+                (best := cheapest(case, left, method, survey, demand), best.settings | settings)
+            )
             if best.thin_share < MANY_THIN_CELLS:
                 break
     return dict(comm.bcast(min(found, key=lambda x: x[0].rank)[1]))
