@@ -3,6 +3,7 @@ import os
 from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # there may be fewer cores than ranks
 
 from mpi4py import MPI  # noqa: F401  (before anything imports DOLFINx)
 

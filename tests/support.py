@@ -1,22 +1,18 @@
 """What the tests share: small cases, the command, and calls on several ranks."""
 
-import importlib
 import io
 import json
-import os
-import pickle
 import signal
 import subprocess
 import sys
-import tempfile
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 
+import standing_ranks
 from rimwave import Case, Simulation
 from rimwave.cli.commands import app
-from rimwave.support.machine import mpi_launcher
 
 TESTS = Path(__file__).parent
 ROOT = TESTS.parent
@@ -87,28 +83,4 @@ def on_ranks(count, function, *arguments):
     """Rank 0's result of a module-level function of the tests."""
     if count == 1:
         return function(*arguments)
-    with tempfile.TemporaryDirectory() as folder:
-        exchange = Path(folder, "call.pickle")
-        module = sys.modules[function.__module__]
-        call = str(Path(module.__file__).parent), module.__name__, function.__name__, arguments
-        exchange.write_bytes(pickle.dumps(call))
-        command = [mpi_launcher(), "-n", str(count), sys.executable, "-m", "mpi4py", __file__]
-        subprocess.run(
-            [*command, exchange],
-            check=True,
-            timeout=400,
-            stdin=subprocess.DEVNULL,
-            env=os.environ | {"PYTHONPATH": f"{TESTS}:{ROOT}/scripts"},
-        )
-        return pickle.loads(exchange.read_bytes())
-
-
-if __name__ == "__main__":
-    from mpi4py import MPI
-
-    folder, module, name, arguments = pickle.loads(Path(sys.argv[1]).read_bytes())
-    sys.path.append(folder)
-    result = getattr(importlib.import_module(module), name)(*arguments)
-    MPI.COMM_WORLD.barrier()
-    if MPI.COMM_WORLD.rank == 0:
-        Path(sys.argv[1]).write_bytes(pickle.dumps(result))
+    return standing_ranks.call(count, function, arguments)
