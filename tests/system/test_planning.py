@@ -55,6 +55,7 @@ def test_a_run_ends_when_it_has_rung_out_and_its_summary_repeats_it():
     )
     first = run(tube({"time.end": 0.1}), "out").summary
     assert "fallen by only" in first["warnings"][-1]
+    assert run(tube(), "out", resume=True).summary["case"]["mesh"] == first["case"]["mesh"]
     assert run(tube({"time.until_decay": 20}), "short").summary["time"] < whole.summary["time"] / 2
     for _ in range(2):
         resumed = run(tube(), "short", resume=True).summary

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rimwave.case.model import Case
+from rimwave.case.model import Case, open_keys
 from rimwave.commands.shown import Shown
 from rimwave.decay.resolution import Resolution
 from rimwave.decay.theory import theory_of
 from rimwave.decay.verdict import decay_summary, has_decayed
 from rimwave.engine import Engine
 from rimwave.mesh.build import gmsh_alone
-from rimwave.output.checkpoint import read_checkpoint
+from rimwave.output.checkpoint import read_checkpoint, stored_case
 from rimwave.output.folder import Folder, claimed
 from rimwave.output.history import HISTORY
 from rimwave.output.recorder import Recorder
 from rimwave.output.summary import SUMMARY, SUMMARY_FORMAT, library_versions, summary_text
 from rimwave.output.tables import read_columns
-from rimwave.planning import choices_for
+from rimwave.planning import choices_for, choices_in
 from rimwave.schemes.scheme import Scheme
 from rimwave.simulation import Observer, Simulation, engine_of
 from rimwave.support.arrays import Floats
@@ -73,7 +73,8 @@ def run_in(
     scheme: type[Scheme] | None = None,
 ) -> Result:
     started = time.monotonic()
-    choices = choices_for(case, comm)
+    earlier = on_root(comm, lambda: stored_case(folder.path)) if resume and open_keys(case) else {}
+    choices = choices_in(earlier, case) if earlier else choices_for(case, comm)
     case = case.with_settings(choices) if choices else case
     stored = read_checkpoint(comm, folder, case) if resume else None
     with (

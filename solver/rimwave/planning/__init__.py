@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from rimwave.case.model import Case, open_keys
+from rimwave.case.model import Case, open_keys, written_tables
 from rimwave.case.tables import SCHEMES
 from rimwave.planning.accuracy import Demand, two_digits
 from rimwave.planning.candidates import cheapest
@@ -10,6 +10,13 @@ from rimwave.planning.cost import MANY_THIN_CELLS, Method
 from rimwave.planning.survey import Survey, pilot_problem
 from rimwave.support.errors import collecting_warnings
 from rimwave.support.parallel import Comm
+
+_CHOSEN_WITH = {
+    "size": [("mesh", "sizes")],
+    "order": [("solver", "method")],
+    "scheme": [("time", "order")],
+    "step": [("time", "max_step")],
+}
 
 
 def with_choices(case: Case, comm: Comm) -> Case:
@@ -39,6 +46,18 @@ def choices_for(case: Case, comm: Comm) -> dict[str, Any]:
             if best.thin_share < MANY_THIN_CELLS:
                 break
     return dict(comm.bcast(min(found, key=lambda x: x[0].rank)[1]))
+
+
+def choices_in(stored: dict[str, Any], case: Case) -> dict[str, Any]:
+    """Those that an earlier run made, from its case's tables."""
+    keys = open_keys(case)
+    keys += [x for key in keys for x in _CHOSEN_WITH.get(key[1], [])]
+    given, values = written_tables(case), [stored.get(table, {}).get(name) for table, name in keys]
+    return {
+        f"{table}.{name}": value
+        for (table, name), value in zip(keys, values, strict=True)
+        if value is not None and name not in given.get(table, {})
+    }
 
 
 def _method(
