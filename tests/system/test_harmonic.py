@@ -114,7 +114,7 @@ def test_refusals(settings, frequencies, words):
 def test_the_command_needs_no_time_and_warns_of_a_coarse_mesh():
     Path("case.toml").write_text(
         '[mesh]\nshape = "disc"\nsize = 0.3\n[bulk]\ndamping = 0.1\nsource = "sin(t)"\n'
-        "[[point_source]]\nat = [0.3, 0]\nsignal = 1\n[probes]\na = [-0.5, 0.2]\n"
+        "[[point_source]]\nat = [0.3, 0]\n[probes]\na = [-0.5, 0.2]\n"
     )
     words = "harmonic", "case.toml", "--frequencies"
     done = rimwave(*words, "0.1:2:20", "--fields-at", "0.33,0.5", "-o", "out")

@@ -55,7 +55,11 @@ def differentiable_terms(problem: Problem, names: list[str]) -> tuple[list[Term]
             if may_be_in_numbers:
                 step, nearby = _nearby(case, name, value)
             changed = _changed_numbers(case, nearby)
-            if fixed := [key for key in changed if not _IN_TERMS.match(key)]:
+            if fixed := [
+                key
+                for key, x in changed.items()
+                if isinstance(x, Expression) or not _IN_TERMS.match(key)
+            ]:
                 raise InputError(f"it is in {fixed[0]}")
             if case.initial.mode_near and _is_in_matrices(problem, symbol):
                 raise InputError("it changes the mode of initial.mode_near")
@@ -95,11 +99,15 @@ def _with_values(case: Case, values: dict[str, float]) -> Case:
 
 
 def _changed_numbers(case: Case, other: Case) -> dict[str, object]:
-    after = dict(leaves(other))
+    """A formula that is too long for its symbols counts as a number."""
+    before, after = (
+        {key: x.symbolic if isinstance(x, Formula) else x for key, x in leaves(own)}
+        for own in (case, other)
+    )
     return {
         key: value
-        for key, value in leaves(case)
-        if not (isinstance(value, Formula) or _HARMLESS.match(key)) and value != after.get(key)
+        for key, value in before.items()
+        if value != after.get(key) and (isinstance(value, Expression) or not _HARMLESS.match(key))
     }
 
 

@@ -54,6 +54,12 @@ def load_case(
     found, tables = on_root(WORLD, read)
     if (mesh_only or not needs_time) and "time" not in map(str.lower, tables):
         tables["time"] = {"end": 1, "step": 1}  # never used
+    for sources in (
+        x for name, x in tables.items() if name.lower() == "point_source" and not needs_time
+    ):
+        for source in sources if isinstance(sources, list) else [sources]:
+            if isinstance(source, dict) and "signal" not in map(str.lower, source):
+                source["signal"] = 0  # never used
     changes = {key: parse_value(value) for key, value in map(split_setting, settings or [])}
     for key in changes.keys() & {"mesh.file", "mesh.facet_file"}:
         typed = Path(str(changes[key]))  # at the prompt, a path may well be relative to here
