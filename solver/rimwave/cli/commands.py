@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import textwrap
+import time
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -70,11 +71,13 @@ def run(
 ) -> None:
     """Run one simulation."""
     if dry_run:
+        started = time.monotonic()
         with parallel_job(ranks):
             case = load_case(case_file, settings)
             from rimwave.commands.dry_run import dry_run as estimated
 
-            display.show_estimate(case.name, estimated(case))
+            loading = time.monotonic() - started
+            display.show_estimate(case.name, estimated(case), loading)
         return
     with reported():
         interruption = Interruption(seconds(wall_time))

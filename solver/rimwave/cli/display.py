@@ -77,8 +77,8 @@ def _number(value: float | None, style: str) -> str:
     return "-" if value is None else format(value, style)
 
 
-def show_estimate(name: str, estimate: "Estimate") -> None:
-    ranks, seconds = estimate.ranks, estimate.seconds
+def show_estimate(name: str, estimate: "Estimate", loading: float) -> None:
+    ranks, seconds = estimate.ranks, estimate.seconds + loading
     say(f"{name} on {ranks} rank{'s' * (ranks > 1)}, until about t = {estimate.end:.3g}")
     show_choices(estimate.chosen)
     say(f"  unknowns  {estimate.dofs:,}")
