@@ -273,7 +273,7 @@ BAD_FILES = {
     "cut off": lambda: cut_off(write_msh(SQUARE), 0.8),
     "cut off,": lambda: cut_off(write_msh(SQUARE, binary=True), 0.5),
     r"does not begin with \$MeshFormat": lambda: write_geo(SQUARE, "script.msh"),
-    "not a known kind": lambda: write_geo("", "mesh.obj"),
+    "not a known kind": lambda: write_geo("", "mesh.ply"),
     "not an XDMF mesh": lambda: write_geo("<Xdmf><Dom", "mesh.xdmf"),
     "Gmsh reports": lambda: write_geo("Point(1) = {0, 0"),
     "Gmsh reports .*9": lambda: write_msh2(CORNERS, [(2, 0, 1, 2, 9)]),

@@ -1,9 +1,9 @@
 /* Sums of products of two fields, or of their slopes, at each point of each cell.
-   The lanes of a vector hold LANES pairs of fields, so that the tables are read once for all. */
+   The lanes of a vector hold PAIRS pairs of fields, so that the tables are read once for all. */
 #include <stdint.h>
 
-#define LANES 8
-typedef double lanes __attribute__((vector_size(8 * LANES)));
+#define PAIRS 8
+typedef double lanes __attribute__((vector_size(8 * PAIRS)));
 
 /* A CSR matrix from a cell's nodes to its points, with `parts` rows for each point. */
 typedef struct {
@@ -11,13 +11,13 @@ typedef struct {
     const int32_t *starts, *columns;
     const double *entries;
     const int32_t *places; /* of each cell's nodes in the fields */
-    const double *fields[LANES];
+    const double *fields[PAIRS];
 } side;
 
 static inline void gather(const side *s, int64_t cell, int64_t nodes, lanes *nodal)
 {
     for (int64_t n = 0; n < nodes; n++)
-        for (int lane = 0; lane < LANES; lane++)
+        for (int lane = 0; lane < PAIRS; lane++)
             nodal[n][lane] = s->fields[lane][s->places[cell * nodes + n]];
 }
 
@@ -37,7 +37,7 @@ void correlate(int64_t cells, int64_t nodes, int64_t points, const void *left_si
 {
     const side *left = left_side, *right = right_side;
     lanes left_nodal[nodes], right_nodal[nodes], x[3], y[3], weight;
-    for (int lane = 0; lane < LANES; lane++) weight[lane] = weights[lane];
+    for (int lane = 0; lane < PAIRS; lane++) weight[lane] = weights[lane];
     for (int64_t cell = 0; cell < cells; cell++) {
         gather(left, cell, nodes, left_nodal);
         gather(right, cell, nodes, right_nodal);

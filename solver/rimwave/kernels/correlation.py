@@ -9,12 +9,12 @@ from scipy import sparse
 from rimwave.kernels.build import BuildError, ffi, function
 from rimwave.support.arrays import Floats, Indices
 
-_LANES = 8
+_PAIRS = 8
 _SIGNATURE = "void(*)(int64_t, int64_t, int64_t, void*, void*, double*, double*)"
 
 ffi.cdef(
     "typedef struct { int64_t parts; int32_t *starts, *columns; double *entries; "
-    f"int32_t *places; double *fields[{_LANES}]; }} correlation_side;"
+    f"int32_t *places; double *fields[{_PAIRS}]; }} correlation_side;"
 )
 
 
@@ -39,7 +39,7 @@ class Correlation:
 
     def add(self, weight: float, left: Floats, right: Floats) -> None:
         self._waiting.append((weight, left, right))
-        if len(self._waiting) == _LANES:
+        if len(self._waiting) == _PAIRS:
             self._flush()
 
     def take(self) -> Floats:
@@ -51,7 +51,7 @@ class Correlation:
     def _flush(self) -> None:
         waiting, self._waiting = self._waiting, []
         if self._loop and waiting:
-            self._in_c(waiting + [(0.0, *waiting[0][1:])] * (_LANES - len(waiting)))
+            self._in_c(waiting + [(0.0, *waiting[0][1:])] * (_PAIRS - len(waiting)))
             return
         for weight, *vectors in waiting:
             left, right = (

@@ -39,7 +39,9 @@ class TimeLoop(ABC):
     def step(self) -> None:
         """Take one step. After a failure the state is the last good one."""
         if self.finished:
-            raise InputError(f"the simulation has ended, at t = {self.t:g}. Set a later time.end.")
+            raise InputError(
+                f"the simulation has reached its end, t = {self.t:g}. Set a later time.end."
+            )
         self._advance()
 
     def run(self, observers: Iterable[Callable[[Any], object]] = ()) -> Self:
