@@ -36,6 +36,17 @@ def test_taylor_on_random_cases(ranks, seeds):
     assert all(x.is_right for x in on_ranks(ranks, trials, seeds))
 
 
+@pytest.mark.parametrize("scheme", ["leapfrog", "leapfrog4"])
+def test_small_cells_beside_a_layer_and_a_source_in_the_gradient(scheme):
+    """The layer's cells then set the step, and the slope of the source cannot be assembled."""
+    bulk = {"stiffness": "a*(1 + 300*exp(-400*x^2) + 2*x)", "source": "(x < 0.5)*sin(u_x - v)/9"}
+    settings = {"mesh.size": 0.025, "mesh.order": 1, "time.step": 0.009, "time.end": 0.09}
+    case = string(scheme, settings, bulk=bulk, pml={"inside": [[0], [0.7]]})
+    with Simulation(case) as simulation:
+        assert simulation.scheme.solver.spectrum.small_cells_for(0.009, 2).terms
+    assert taylor_test(case).is_right
+
+
 @pytest.mark.parametrize(("scheme", "error"), list(zip(SCHEMES, [2e-3, 1e-5] * 2, strict=True)))
 def test_objective_and_gradient_of_a_standing_wave(scheme, error):
     """∫∫ u² of cos(πx) cos(ωt), where ω = π √a."""

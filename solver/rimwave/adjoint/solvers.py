@@ -8,6 +8,7 @@ import numpy as np
 from rimwave.algebra.operator import Operator
 from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.local import LocalSolver
+from rimwave.solvers.newton import NoConvergenceError, find_root
 from rimwave.solvers.predictor import SolutionPredictor
 from rimwave.solvers.small_cells import has_small_cells
 from rimwave.support.arrays import Floats
@@ -26,6 +27,7 @@ class TransposedSolver:
         transposes: Callable[[Operator], Operator],
     ) -> None:
         self._forward, self._new_solver, self._transposes = forward, new_solver, transposes
+        self._system = system
         self._local, self._predictor = LocalSolver(system), SolutionPredictor()
 
     def __call__(self, matrix: Operator, rhs: Floats) -> Floats:
@@ -40,15 +42,20 @@ class TransposedSolver:
         """With matrix − slope, in the step from t."""
         if not has_small_cells(matrix) or is_local(matrix - slope):
             return self(matrix - slope, rhs)
-        transposed, backward_slope = self._transposes(matrix), self._transposes(slope)
-
-        def right_side(x: Floats) -> Floats:
-            return rhs + backward_slope @ x
-
-        start = np.zeros(len(rhs))
-        return self._own_solver.solve_nonlinear(
-            transposed, right_side, lambda _: backward_slope, start, rhs, t
+        A, system = self._transposes(matrix - slope), self._system
+        weights = 1 / np.abs(matrix.diagonal())
+        weights[system.fixed] = 0
+        root = find_root(
+            system.comm,
+            lambda x: rhs - A @ x,
+            lambda residual, _: self._locally(matrix, residual),
+            np.zeros(len(rhs)),
+            weights,
+            goal=lambda first: 1e-11 * first,
         )
+        if root is None:
+            raise NoConvergenceError(t)
+        return root
 
     @cached_property
     def _own_solver(self) -> LinearSolver:

@@ -103,6 +103,8 @@ def locally_implicit_part(system: System, stiffness: Operator) -> Operator:
         on_sheets = system.layout.on_sheets
         reached = stiffness @ (on_sheets * np.random.default_rng(0).uniform(1, 2, len(rates))) != 0
         usual = max(usual, largest(system.comm, rates[reached | on_sheets].max(initial=0)))
+    # To a twentieth of an octave, as `usual_peak` is: the adjoint takes γ to be locally constant.
+    usual = 2 ** (math.ceil(20 * math.log2(usual) - 1e-6) / 20) if usual > 0 else 0.0
     if not 0 < usual < _WORTH_IT**2 * top:
         return none
     # Just off round ratios, so that rounding does not choose among equal nodes.
