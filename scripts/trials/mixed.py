@@ -88,7 +88,9 @@ def error_of(simulation: Simulation, start: Any, steps: int) -> float:
 def case_for(seed: int, folder: Path) -> Case:
     draw = Draw(seed)
     draw.write_mesh(folder)
-    case = Case.from_dict(draw.tables, folder=folder)
+    # These meshes are too small to get kernels and our own factor unasked.
+    settings = {"solver.operators": "kernels"} if seed % 4 == 3 else None
+    case = Case.from_dict(draw.tables, settings, folder=folder)
     if not draw.share:
         return case
     with collecting_warnings(is_shown=False), Simulation(case) as probe:

@@ -18,9 +18,10 @@ class Block(ABC):
     """`rows` and `columns` are the places of the region's `size` nodes in local vectors."""
 
     is_nodal = False  # whether it couples only unknowns at the same node
+    is_matrix_free = False  # whether `matrix` has to assemble
     on_wall = False
     own_entries: Any = None  # nodal.py keeps them here
-    family: object = None  # blocks that share it are one matrix, and differ only in their columns
+    family: object = None  # blocks that share it are one matrix, between other fields
     links: frozenset[tuple[str, str]] = frozenset()  # the fields of its rows and of its columns
 
     def __init__(self, rows: Selection, columns: Selection, size: int, symmetric: bool) -> None:
@@ -33,6 +34,11 @@ class Block(ABC):
 
     @abstractmethod
     def product(self, values: Floats) -> Floats: ...
+
+    @property
+    def name_of_product(self) -> object:
+        """Blocks of a family have one product, if they read the same field."""
+        return (self.family, *(trial for _, trial in self.links)) if self.family else self
 
     def set_product(self, factor: float, values: Floats, result: Floats) -> None:
         np.multiply(factor, self.product(values), out=result)

@@ -1,10 +1,13 @@
 """Operators with complex factors. PETSc and the kernels are real, so each is a pair."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from rimwave.algebra.blocks import Block
+from rimwave.algebra.layout import Layout
 from rimwave.algebra.operator import Operator
 
 
@@ -21,6 +24,18 @@ class ComplexOperator:
             sum((float(c.real) * x for c, x in terms), zero),
             sum((float(c.imag) * x for c, x in terms), zero),
         )
+
+    @classmethod
+    def of_blocks(cls, layout: Layout, terms: Mapping[Block, complex]) -> "ComplexOperator":
+        return cls(
+            Operator(layout, {block: float(c.real) for block, c in terms.items()}),
+            Operator(layout, {block: float(c.imag) for block, c in terms.items()}),
+        )
+
+    @property
+    def terms(self) -> dict[Block, complex]:
+        real, imaginary = self.real.terms, self.imaginary.terms
+        return {x: complex(real.get(x, 0), imaginary.get(x, 0)) for x in real | imaginary}
 
     @property
     def is_real(self) -> bool:

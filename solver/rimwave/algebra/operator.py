@@ -57,9 +57,9 @@ class Multiplied:
         self.local, self._products = layout.recall(vector)
 
     def product(self, block: Block) -> Floats:
-        if block not in self._products:
-            self._products[block] = product_of(self._layout, block, self.local[block.columns])
-        return self._products[block]
+        if (name := block.name_of_product) not in self._products:
+            self._products[name] = product_of(self._layout, block, block.read(self.local))
+        return self._products[name]
 
     def shares(self, operator: Operator) -> list[Share]:
         """Those of operator @ vector."""
@@ -69,8 +69,8 @@ class Multiplied:
         """This rank's term in the sum leftᵀ A vector, where `left` is a local vector."""
         known = self._products
         return sum(
-            c * float(np.dot(left[x.rows], known[x]))
-            if x in known
+            c * float(np.dot(left[x.rows], known[x.name_of_product]))
+            if x.name_of_product in known
             else c * x.share_of_form(left, self.local)
             for x, c in operator.terms.items()
         )
@@ -114,9 +114,10 @@ class Operator:
     def local_product(self, local: Floats) -> Floats:
         """This rank's share of the product with a local vector."""
         result = self.layout.new_local()
-        first = next((x for x in self.terms if isinstance(x.rows, slice)), None)
+        wide = [x for x in self.terms if isinstance(x.rows, slice)]
+        first = wide[0] if wide else None
         result[: self.layout.u_start if first else None] = 0
-        alike = [x for x in self.terms if first and first.family and x.family == first.family]
+        alike = [x for x in wide if first and first.family and x.family == first.family]
         if first and len(alike) > 1:  # as with memory: one product serves for all
             terms = [(self.terms[x], x.read(local)) for x in alike]
             values = combination(terms, self.layout.new_local()[: first.size])
@@ -153,13 +154,14 @@ class Operator:
         size = self.layout.local_size
         places = np.arange(size, dtype=np.int32)
         result = sparse.csr_array((size, size))
+        family, entries = None, result.tocoo()
         for block, factor in sorted(
             self.terms.items(), key=lambda term: term[0].on_wall, reverse=True
         ):
-            if columns is None:
-                entries = block.matrix.tocoo()
-            else:
+            if columns is not None:
                 entries = block.some_columns(columns[block.columns])
+            elif not block.family or block.family != family:
+                family, entries = block.family, block.matrix.tocoo()
             where = places[block.rows][entries.row], places[block.columns][entries.col]
             result = result + sparse.csr_array((factor * entries.data, where), shape=(size, size))
         return result

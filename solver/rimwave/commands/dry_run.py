@@ -23,6 +23,8 @@ from rimwave.support.interruption import Interruption
 from rimwave.support.parallel import WORLD, Comm, largest, warn
 
 _FEWEST_STEPS, _SECONDS = 30, 2.0  # of stepping; the first steps set the solver up
+_SECONDS_WITH_TOLERANCE = 15.0  # its steps change as it goes
+_SHRINKING = 0.7  # the last quarter's steps, over those of the quarter before
 _SETTLING = 5  # steps
 
 
@@ -50,7 +52,8 @@ class _Clock:
         self.simulation = simulation
         self.clock.append(time.monotonic())
         self.times.append(simulation.t)
-        if len(self.clock) >= _FEWEST_STEPS and self.clock[-1] - self.clock[0] > _SECONDS:
+        enough = _SECONDS_WITH_TOLERANCE if simulation.case.time.tolerance else _SECONDS
+        if len(self.clock) >= _FEWEST_STEPS and self.clock[-1] - self.clock[0] > enough:
             self._interruption.request()
 
 
@@ -82,6 +85,11 @@ def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
         )
         steps += math.ceil(left - 1e-6)
         seconds += left * float(np.mean(np.diff(clock.clock[_SETTLING:])))
+        quarter = len(clock.times) // 4
+        earlier, later = np.diff(clock.times[-1 - 2 * quarter :: quarter])
+        if later < _SHRINKING * earlier:
+            warnings.append("The steps are getting shorter, so the run may take far longer.")
+            warn(comm, warnings[-1])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
     )

@@ -8,7 +8,7 @@ import numpy as np
 from rimwave.algebra.blocks import Block, MatrixBlock, NodalBlock
 from rimwave.algebra.layout import Field
 from rimwave.fem.data import Datum
-from rimwave.fem.forms import Assembler, Integrand, advection, diffusion, product
+from rimwave.fem.forms import Assembler, Integrand, advection, product
 from rimwave.fem.gradients import nodal_advection
 from rimwave.fem.matrix_free import KernelBlock, cell_loops
 from rimwave.fem.rules import Rule, Values
@@ -19,7 +19,7 @@ from rimwave.keys.values import Sign
 from rimwave.support.arrays import Floats
 from rimwave.support.parallel import together, warn
 
-_WORTH_A_KERNEL = 20_000  # unknowns; below, a matrix stays in the CPU's cache
+_WORTH_A_KERNEL = 120_000  # unknowns times a cell's nodes; below, a matrix stays in the cache
 _BOUNDS = (
     (2, -1),
     (-1, 2),
@@ -31,7 +31,8 @@ _BOUNDS = (
 class BlockMaker:
     def __init__(self, space: Space, operators: str | None) -> None:
         self._space, family = space, space.family
-        is_large = space.comm.allreduce(space.owned) > _WORTH_A_KERNEL and family.order > 1
+        entries = space.comm.allreduce(space.owned) * space.whole.cell_unknowns.shape[1]
+        is_large = entries > _WORTH_A_KERNEL and family.order > 1
         is_quicker = operators != "matrices" and (family.lumped or is_large)
         self._uses_kernels = space.domain.dimension > 1 and (operators == "kernels" or is_quicker)
         self._rule = cache(Rule)
@@ -114,7 +115,7 @@ class BlockMaker:
         name = region, integrand, test, trial
         if name not in self._unit_blocks:
             self._unit_blocks[name] = make([1.0])
-            self._unit_blocks[name].family = region, integrand, test
+            self._unit_blocks[name].family = region, integrand
         return self._unit_blocks[name], float(values[0])
 
     def gradient(
@@ -123,11 +124,9 @@ class BlockMaker:
         """Of ∫ (vector·∇u) φ, for a layer. It is integrated like the mass."""
         rule = self.rule(region, product)
         values = self.values(rule, key, vector)
-        if rule.is_at_nodes:
-            matrix = nodal_advection(rule, values)
-        else:
-            matrix = self._assembler(rule).matrix(advection, values)
-        block = MatrixBlock(matrix, test(region.nodes), trial(region.nodes))
+        if not rule.is_at_nodes:
+            return self._make(region, advection, test, trial, self._uses_kernels, values)
+        block = MatrixBlock(nodal_advection(rule, values), test(region.nodes), trial(region.nodes))
         block.links = frozenset([(test.name, trial.name)])
         return block
 
@@ -156,7 +155,7 @@ class BlockMaker:
             block = NodalBlock(rule.lumped(values[0]), rows, columns, symmetric)
         elif (
             by_kernel
-            and (symmetric or integrand is diffusion)
+            and (test is not trial or integrand is not advection)
             and (not on_wall or rule.region.cell.dimension == 2)
         ):
             block = self._by_kernel(rule, integrand, values, test, trial)
@@ -174,7 +173,7 @@ class BlockMaker:
         if not self._uses_kernels:
             return None
         try:
-            loops = cell_loops(rule, integrand is diffusion, values)
+            loops = cell_loops(rule, integrand, values)
         except BuildError as error:
             failure = str(error)
         if failure := next(filter(None, region.comm.allgather(failure)), None):

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from rimwave.algebra.blocks import Block
 from rimwave.algebra.layout import Selection
+from rimwave.fem.forms import Integrand, advection, diffusion, product
 from rimwave.fem.rules import Rule, Values, duals, measures, part_of
 from rimwave.fem.space import Region
 from rimwave.formula.matrices import applied, dot, entry_pairs
@@ -20,6 +21,8 @@ _EQUAL = 1e-9
 
 
 class KernelBlock(Block):
+    is_matrix_free = True
+
     def __init__(
         self,
         loops: list[CellLoop],
@@ -77,9 +80,9 @@ class KernelBlock(Block):
             loop.add_product(factor, values, result[part])
 
     def _with_sides_swapped(self) -> Block:
-        """The loops' own matrix is symmetric."""
+        loops, assemble = [loop.transposed() for loop in self._loops], self._assemble
         return KernelBlock(
-            self._loops, self._region, self.columns, self.rows, False, self._assemble
+            loops, self._region, self.columns, self.rows, False, lambda: assemble().T.tocsr()
         )
 
     @cached_property
@@ -96,20 +99,21 @@ class KernelBlock(Block):
 
 
 def cell_loops(
-    rule: Rule, slopes: bool, entries: Sequence[Values], lanes: int | None = None
+    rule: Rule, form: Integrand, entries: Sequence[Values], lanes: int | None = None
 ) -> list[CellLoop]:
-    """For ∫ a ∇u·∇φ or ∫ a u φ, from a's entries. Cells store only the geometry they need."""
+    """From the entries of the form's coefficient. Cells store only the geometry they need."""
     region = rule.region
-    basis, node_order, point_order = _basis(rule, slopes)
+    basis, node_order, point_order = _basis(rule, form)
+    width = len(basis.table) if form is advection else len(entry_pairs(len(basis.table)))
     is_even, entries = rule.is_affine, list(map(rule.weighted, entries))
     for values in filter(np.ndim, entries):
         is_even = is_even & (np.ptp(values, axis=1) == 0)
 
     def metrics_of(cells: Indices, points: Indices) -> Floats:
-        result = np.empty((len(cells), len(points), len(entry_pairs(len(basis.table)))))
+        result = np.empty((len(cells), len(points), width))
         start = 0
         for some in rule.batches(cells):
-            metrics = _metrics(rule.tangents(some), slopes, [part_of(x, some) for x in entries])
+            metrics = _metrics(rule.tangents(some), form, [part_of(x, some) for x in entries])
             result[start : start + len(some)] = (
                 metrics[:, points] if metrics.shape[1] > 1 else metrics
             )
@@ -119,7 +123,7 @@ def cell_loops(
     even, uneven = np.flatnonzero(is_even), np.flatnonzero(~is_even)
     metrics, dimension = metrics_of(even, point_order[:1]), region.cell.dimension
     is_square = np.zeros(len(even), dtype=bool)
-    if slopes and basis.is_at_nodes:
+    if form is diffusion and basis.is_at_nodes:
         skew = np.abs(metrics[:, 0, dimension:]).max(axis=1)
         is_square = skew <= _EQUAL * metrics[:, 0, :dimension].min(axis=1)
         metrics[is_square, :, dimension:] = 0
@@ -135,16 +139,19 @@ def cell_loops(
     ]
 
 
-def _metrics(tangents: Floats, slopes: bool, entries: list[Values]) -> Floats:
-    if not slopes:
+def _metrics(tangents: Floats, form: Integrand, entries: list[Values]) -> Floats:
+    if form is product:
         return (measures(tangents) * entries[0])[..., None]
     rows = [list(np.moveaxis(x, -1, 0)) for x in np.moveaxis(duals(tangents), -2, 0)]
-    fluxes = [applied(entries, row) for row in rows]
-    products = [dot(rows[a], fluxes[b]) for a, b in entry_pairs(len(rows))]
+    if form is advection:
+        products = [dot(row, entries) for row in rows]
+    else:
+        fluxes = [applied(entries, row) for row in rows]
+        products = [dot(rows[a], fluxes[b]) for a, b in entry_pairs(len(rows))]
     return measures(tangents)[..., None] * np.stack(products, -1)
 
 
-def _basis(rule: Rule, slopes: bool) -> tuple[Basis, Indices, Indices]:
+def _basis(rule: Rule, form: Integrand) -> tuple[Basis, Indices, Indices]:
     """Also the order of the nodes and of the points: on a tensor cell, along x first."""
     element, is_simplex = rule.region.element, rule.region.cell.is_simplex
     nodes, points = (
@@ -152,15 +159,18 @@ def _basis(rule: Rule, slopes: bool) -> tuple[Basis, Indices, Indices]:
         for x in (element.points, rule.reference)
     )
     table = element.tabulate(1, rule.reference[points])[:, :, nodes, 0]
-    table, weights = table[1:] if slopes else table[:1], rule.weights[points]
+    values, weights = table[0] if form is advection else None, rule.weights[points]
+    table = table[:1] if form is product else table[1:]
     if is_simplex:
+        has_classes = form is diffusion and len(table) == 3
         classes = (
-            classes_of(element.points, rule.reference, table, weights) if len(table) == 3 else None
+            classes_of(element.points, rule.reference, table, weights) if has_classes else None
         )
-        return Basis(table, weights, classes=classes), nodes, points
+        return Basis(table, weights, classes=classes, values=values), nodes, points
     count = rule.region.order + 1
     along, at = element.points[nodes[:count], 0], rule.reference[points[:count], 0]
-    return Basis(table, weights, _on_a_line(along, at, 0), _on_a_line(at, at, 1)), nodes, points
+    lines = _on_a_line(along, at, 0), _on_a_line(at, at, 1)
+    return Basis(table, weights, *lines, values=values), nodes, points
 
 
 def _on_a_line(nodes: Floats, points: Floats, derivative: int) -> Floats:

@@ -3,11 +3,14 @@
  * Each lane of a vector holds another cell, so the arithmetic reads as if for one. cells.py defines
  *   LANES, DIM, NODES, POINTS   the sizes
  *   SLOPES                      1 for the form c grad u . grad phi, 0 for c u phi
+ *   ADVECTION                   1 for the form (a . grad u) phi, -1 for its transpose, else 0
  *   LINE                        the nodes along an edge of a quadrilateral or hexahedron, else 0
  *   AT_NODES                    1 if such a cell's quadrature points are its nodes
  *   PER_POINT                   1 if the geometry differs from point to point, else 0
  *   SQUARE                      1 if the metric is diagonal as well, and the same at all points
  *   CLASSES                     1 for the tetrahedra of symmetry.py
+ *   RUNS                        1 if the nodes come as `find_runs` lists them
+ *   LOW, HIGH                   the lanes that interleave the halves of two vectors
  */
 #include <stdint.h>
 
@@ -16,7 +19,7 @@ typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLLED _Pragma("GCC unroll 16")
 
-enum { PARTS = SLOPES ? DIM : 1, ENTRIES = PARTS * (PARTS + 1) / 2 };
+enum { PARTS = SLOPES ? DIM : 1, ENTRIES = ADVECTION ? PARTS : PARTS * (PARTS + 1) / 2 };
 
 /* At each point: flux = weight * metric * slope. The metric holds the coefficient and the geometry,
  * as its diagonal and then the entries above. */
@@ -36,6 +39,19 @@ INLINE void law(const lanes *metric, const double *weights, lanes flux[PARTS][PO
                 result[b] += g[above] * slope[a];
             }
         UNROLLED for (int a = 0; a < PARTS; a++) flux[a][point] = result[a];
+    }
+}
+
+/* The same for advection, whose metric is a vector. It takes slopes to values, or values to flux. */
+INLINE void carry(const lanes *metric, const double *weights, lanes flux[PARTS][POINTS], lanes *values)
+{
+    for (int point = 0; point < POINTS; point++) {
+        const lanes *g = metric + PER_POINT * point * ENTRIES;
+        lanes sum = {0};
+        UNROLLED for (int a = 0; a < PARTS; a++)
+            if (ADVECTION > 0) sum += g[a] * flux[a][point];
+            else flux[a][point] = g[a] * (weights[point] * values[point]);
+        if (ADVECTION > 0) values[point] = weights[point] * sum;
     }
 }
 
@@ -80,9 +96,11 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
     UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 0, 0, 0, u, u);
     if (SLOPES) {
         lanes flux[PARTS][POINTS];
-        UNROLLED for (int axis = 0; axis < PARTS; axis++) along(axis, slopes, 0, 0, 0, u, flux[axis]);
-        law(metric, weights, flux);
-        UNROLLED for (int axis = 0; axis < PARTS; axis++)
+        UNROLLED for (int axis = 0; axis < PARTS * (ADVECTION >= 0); axis++)
+            along(axis, slopes, 0, 0, 0, u, flux[axis]);
+        if (ADVECTION) carry(metric, weights, flux, u);
+        else law(metric, weights, flux);
+        UNROLLED for (int axis = 0; axis < PARTS * (ADVECTION <= 0); axis++)
             along(axis, slopes, 1, 0, axis, flux[axis], u);
     } else {
         law(metric, weights, (lanes(*)[POINTS])u);
@@ -183,7 +201,19 @@ INLINE void multiply(int rows, int columns, const double *table, const lanes *in
     some_rows(rows - last, rows, columns, table + last, in, out + last);
 }
 
-#if !SLOPES && !PER_POINT
+#if ADVECTION
+
+/* The table has the trial functions at all points, and then the test functions. */
+INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
+{
+    enum { IN = (ADVECTION > 0 ? PARTS : 1) * POINTS, OUT = (PARTS + 1) * POINTS - IN };
+    lanes flux[PARTS * POINTS], values[POINTS];
+    multiply(IN, NODES, table, u, ADVECTION > 0 ? flux : values);
+    carry(metric, weights, (lanes(*)[POINTS])flux, values);
+    multiply(NODES, OUT, table + NODES * IN, ADVECTION > 0 ? values : flux, u);
+}
+
+#elif !SLOPES && !PER_POINT
 
 /* The table is the mass matrix of the reference cell. */
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
@@ -217,6 +247,96 @@ INLINE void fetch(const lanes *half, int node)
         __builtin_prefetch((const double *)half + 8 * (node * LINES + line), 0, 2);
 }
 
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+typedef int64_t lane_numbers __attribute__((vector_size(8 * LANES)));
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (lane_numbers){__VA_ARGS__})
+#endif
+
+INLINE void transpose(lanes square[LANES])
+{
+    UNROLLED for (int width = 1; width < LANES; width *= 2) {
+        lanes mixed[LANES];
+        UNROLLED for (int i = 0; i < LANES / 2; i++) {
+            mixed[2 * i] = SHUFFLE(square[i], square[i + LANES / 2], LOW);
+            mixed[2 * i + 1] = SHUFFLE(square[i], square[i + LANES / 2], HIGH);
+        }
+        UNROLLED for (int i = 0; i < LANES; i++) square[i] = mixed[i];
+    }
+}
+
+/* The nodes inside a large cell, or inside one of its faces, are neighbours in a vector. A run is
+ * LANES such nodes in each cell of a batch. It moves in whole registers, and not number by number.
+ *
+ * A batch lists its number of runs; each run's nodes, and where it starts in each cell; then each
+ * other node, and its place in each cell. `sorted` has each batch's nodes by their first place.
+ * Returns the length of the list. */
+int64_t find_runs(int64_t batches, const int32_t (*places)[NODES][LANES],
+                  const int32_t (*sorted)[NODES], int32_t *list)
+{
+    int32_t *next = list;
+    for (int64_t batch = 0; batch < batches; batch++) {
+        const int32_t(*at)[LANES] = places[batch], *node = sorted[batch];
+        int32_t *runs = next++, is_in_run[NODES] = {0};
+        *runs = 0;
+        for (int k = 0, length = 0; k < NODES; k++, length++) {
+            for (int lane = 0; lane < LANES && length; lane++)
+                if (at[node[k]][lane] != at[node[k - 1]][lane] + 1) length = 0;
+            if (length < LANES - 1) continue;
+            for (int i = k - length; i <= k; i++) is_in_run[*next++ = node[i]] = 1;
+            for (int lane = 0; lane < LANES; lane++) *next++ = at[node[k - length]][lane];
+            ++*runs;
+            length = -1;
+        }
+        for (int k = 0; k < NODES; k++)
+            for (int lane = -1; lane < LANES && !is_in_run[node[k]]; lane++)
+                *next++ = lane < 0 ? node[k] : at[node[k]][lane];
+    }
+    return next - list;
+}
+
+INLINE void gather(const int32_t *list, double factor, const double *x, lanes *u, const lanes *soon)
+{
+    const int in_runs = RUNS ? *list++ * LANES : 0;
+    for (int k = 0; k < in_runs; k += LANES, list += 2 * LANES) {
+        lanes square[LANES];
+        UNROLLED for (int i = 0; i < LANES; i++) square[i] = *(const lanes *)(x + list[LANES + i]);
+        transpose(square);
+        UNROLLED for (int i = 0; i < LANES; i++) {
+            u[list[i]] = factor * square[i];
+            fetch(soon, k + i);
+        }
+    }
+    for (int k = in_runs; k < NODES; k++, list += RUNS + LANES) {
+        lanes gathered = {0};
+        UNROLLED for (int lane = 0; lane < LANES; lane++) gathered[lane] = x[list[RUNS + lane]];
+        u[RUNS ? *list : k] = factor * gathered;
+        fetch(soon, k);
+    }
+}
+
+/* Returns the list of the next batch. */
+INLINE const int32_t *scatter(const int32_t *list, const lanes *u, double *y, const lanes *soon)
+{
+    const int in_runs = RUNS ? *list++ * LANES : 0;
+    for (int k = 0; k < in_runs; k += LANES, list += 2 * LANES) {
+        lanes square[LANES];
+        UNROLLED for (int i = 0; i < LANES; i++) square[i] = u[list[i]];
+        transpose(square);
+        UNROLLED for (int i = 0; i < LANES; i++) {
+            *(lanes *)(y + list[LANES + i]) += square[i];
+            fetch(soon, k + i);
+        }
+    }
+    for (int k = in_runs; k < NODES; k++, list += RUNS + LANES) {
+        const double *values = (const double *)(u + (RUNS ? *list : k));
+        UNROLLED for (int lane = 0; lane < LANES; lane++) y[list[RUNS + lane]] += values[lane];
+        fetch(soon, k);
+    }
+    return list;
+}
+
 /* A batch that is not full repeats a cell, with a metric of 0.
  *
  * With `reached`, y starts as 0 below its last entry. It is cleared up to reached[batch] just before
@@ -228,25 +348,14 @@ void apply(int64_t batches, const int32_t *nodes, const double *metrics, const d
     const lanes *metric = (const lanes *)metrics;
     int32_t cleared = 0;
     for (int64_t batch = 0; batch < batches; batch++) {
-        lanes u[NODES];
-        for (int node = 0; node < NODES; node++) {
-            lanes gathered = {0};
-            UNROLLED for (int lane = 0; lane < LANES; lane++)
-                gathered[lane] = x[nodes[node * LANES + lane]];
-            u[node] = factor * gathered;
-            fetch(metric + METRICS / 2, node);
-        }
+        lanes u[NODES] __attribute__((aligned(64)));
+        gather(nodes, factor, x, u, metric + METRICS / 2);
         if (reached) {
             for (int32_t k = cleared; k < reached[batch]; k++) y[k] = 0;
             cleared = reached[batch];
         }
         integrate(table, weights, metric, u);
         metric += METRICS;
-        for (int node = 0; node < NODES; node++) {
-            UNROLLED for (int lane = 0; lane < LANES; lane++)
-                y[nodes[node * LANES + lane]] += u[node][lane];
-            fetch(metric, node);
-        }
-        nodes += NODES * LANES;
+        nodes = scatter(nodes, u, y, metric);
     }
 }

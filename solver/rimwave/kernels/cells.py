@@ -18,6 +18,8 @@ type Geometry = Literal["square", "per cell", "per point"]
 _SIGNATURE = (
     "void(*)(int64_t, int32_t*, double*, double*, double*, int32_t*, double, double*, double*)"
 )
+_MANY_NODES = 40
+_MOST_SLOTS = 1.5  # for each node; P2 has 1.6, and is quicker without classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Basis:
     line_values: Floats | None = None  # of a tensor cell, as [point, node] along one axis
     line_slopes: Floats | None = None  # as [point, point]
     classes: Classes | None = None  # of a tetrahedron
+    values: Floats | None = None  # [point, node], if the form has them on one side: advection
+    is_transposed: bool = False  # whether that side is the trial function's
 
     @property
     def is_at_nodes(self) -> bool:
@@ -38,7 +42,7 @@ class Basis:
     @cached_property
     def condensed(self) -> "Basis":
         """For simplices with one metric, which need only as many points as the table has rank."""
-        if self.line_values is not None:
+        if self.line_values is not None or self.values is not None:
             return self
         weighted = np.hstack(list(self.table * np.sqrt(self.weights)[:, None]))
         _, sizes, rows = np.linalg.svd(weighted, full_matrices=False)
@@ -47,12 +51,24 @@ class Basis:
         return replace(self, table=table, weights=np.ones(len(rows)))
 
     def classes_for(self, geometry: Geometry) -> Classes | None:
-        serves = self.classes and (geometry == "per cell" or self.classes.slopes is not None)
-        return self.classes if serves else None
+        if not self.classes or len(self.classes.slots) > _MOST_SLOTS * self.table.shape[-1]:
+            return None
+        return self.classes if geometry == "per cell" or self.classes.slopes is not None else None
+
+    def squares(self) -> Floats:
+        """What a metric adds to the diagonal, as [point, entry, node]."""
+        table, weights = self.table, self.weights[:, None, None]
+        if self.values is not None:
+            return weights * np.stack(list(table * self.values), 1)
+        pairs = entry_pairs(len(table))
+        return weights * np.stack([(2 - (a == b)) * table[a] * table[b] for a, b in pairs], 1)
 
     def packed(self, geometry: Geometry) -> Floats:
         if self.line_values is None or self.line_slopes is None:
             flat = self.table.reshape(-1, self.table.shape[-1])
+            if self.values is not None:
+                trial, test = (self.values, flat) if self.is_transposed else (flat, self.values)
+                return np.r_[trial.T.ravel(), test.ravel()]
             if geometry == "per cell" and len(self.table) == 1:
                 return (flat.T * self.weights @ flat).ravel()
             return np.r_[flat.T.ravel(), flat.ravel()]
@@ -77,7 +93,15 @@ def _source(basis: Basis, dimension: int, geometry: Geometry, nodes: int, lanes:
         "SQUARE": geometry == "square",
         "CLASSES": bool(basis.classes_for(geometry)),
     }
-    return "".join(f"#define {name} {int(x)}\n" for name, x in sizes.items()) + _loop()
+    sizes |= {"RUNS": _has_runs(basis, nodes)}
+    sizes |= {"ADVECTION": 0 if basis.values is None else -1 if basis.is_transposed else 1}
+    low, high = np.arange(2 * lanes).reshape(2, -1).T.reshape(2, -1).tolist()
+    macros = {name: [int(x)] for name, x in sizes.items()} | {"LOW": low, "HIGH": high}
+    return "".join(f"#define {name} {str(x)[1:-1]}\n" for name, x in macros.items()) + _loop()
+
+
+def _has_runs(basis: Basis, nodes: int) -> bool:
+    return basis.line_values is not None and nodes > _MANY_NODES
 
 
 @cache
@@ -99,8 +123,7 @@ class CellLoop:
     ) -> None:
         self._kind, self._count = (basis, dimension, geometry), len(nodes)
         basis = basis.condensed if geometry == "per cell" else basis
-        # The fewer lanes, the more of a large cell stays in the fastest cache.
-        self._lanes = lanes = lanes or min(native_lanes(), 4 if nodes.shape[1] > 100 else 8)
+        self._lanes = lanes = lanes or native_lanes()
         self._nodes = _batched(nodes, lanes, np.int32, nodes[-1])
         self._metrics = _batched(metrics, lanes, np.float64, 0.0)
         slots, tables = self._nodes, [self._metrics, basis.packed(geometry), basis.weights.copy()]
@@ -112,18 +135,36 @@ class CellLoop:
             tables[:2] = _batched(along_axes(metrics), lanes, np.float64, 0.0), table
         source = _source(basis, dimension, geometry, slots.shape[1], lanes)
         self._apply = function(source, "apply", _SIGNATURE)
+        self._find_runs: Any = _has_runs(basis, slots.shape[1]) and function(
+            source, "find_runs", "int64_t(*)(int64_t, void*, void*, void*)"
+        )
         self._tables = [ffi.from_buffer("double[]", table) for table in tables]
         self.use_slots(slots)
 
     def use_slots(self, slots: Any) -> None:
         self._slots, self._reached = slots, dict[int, Any]()
-        self._arguments = [len(slots), ffi.from_buffer("int32_t[]", slots), *self._tables]
+        listed = self._in_runs(slots) if self._find_runs else slots
+        self._arguments = [len(slots), ffi.from_buffer("int32_t[]", listed), *self._tables]
+
+    def _in_runs(self, slots: Any) -> Any:
+        by_place = np.argsort(slots[..., 0]).astype(np.int32)
+        listed = np.empty(slots.size + by_place.size + len(slots), np.int32)
+        length = self._find_runs(len(slots), *map(ffi.from_buffer, (slots, by_place, listed)))
+        return listed[:length]
 
     def moved_to(self, places: Indices) -> Self:
         """A loop for products in which the vectors have each node at its place."""
         moved = copy.copy(self)
         moved.use_slots(places.astype(np.int32)[self._slots])
         return moved
+
+    def transposed(self) -> Self:
+        basis, dimension, geometry = self._kind
+        if basis.values is None:
+            return self
+        cells, basis = np.arange(self._count), replace(basis, is_transposed=not basis.is_transposed)
+        nodes, metrics = (self._rows(x, cells) for x in (self._nodes, self._metrics))
+        return type(self)(basis, dimension, geometry, nodes, metrics, self._lanes)
 
     def add_product(self, factor: float, x: Floats, y: Floats) -> None:
         """y += factor A x, for two contiguous arrays."""
@@ -144,11 +185,7 @@ class CellLoop:
         return batched[cells // self._lanes, ..., cells % self._lanes]
 
     def add_diagonal(self, y: Floats) -> None:
-        basis = self._kind[0]
-        table = basis.table * np.sqrt(basis.weights)[:, None]
-        squares = np.stack(
-            [(2 - (a == b)) * table[a] * table[b] for a, b in entry_pairs(len(table))], 1
-        )
+        squares = self._kind[0].squares()
         if self._metrics.shape[1] == 1:
             squares = squares.sum(axis=0, keepdims=True)
         squares = squares.reshape(-1, squares.shape[-1])

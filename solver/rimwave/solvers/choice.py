@@ -24,6 +24,12 @@ class CostModel:
     dimension: int
     symmetric: bool
     memory: int
+    has_own_factor: bool = False  # that of incomplete.py
+
+    @property
+    def has_long_rows(self) -> bool:
+        """Then kernels, and a factor that drops small entries, read far less than the matrix."""
+        return self.has_own_factor and self.entries > 60 * self.unknowns
 
     @property
     def is_small(self) -> bool:
@@ -49,7 +55,7 @@ class CostModel:
     @property
     def round(self) -> float:
         """The cost of checking a correction, in which Python's own time is some 100,000 entries."""
-        return 2 + 100_000 / self.entries
+        return (0.5 if self.has_long_rows else 2) + 100_000 / self.entries
 
     def setup(self, method: Method) -> float:
         if method != "direct":
@@ -60,6 +66,8 @@ class CostModel:
 
     def iteration(self, method: Method) -> float:
         """The cost of one iteration, or of one solve with the factor."""
+        if method == "krylov" and self.has_own_factor:
+            return 1.3 if self.has_long_rows else 3.3
         if method == "krylov":
             return 4.8 if self.fill_levels else 3.3
         if method == "multigrid":

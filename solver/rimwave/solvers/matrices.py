@@ -1,4 +1,4 @@
-"""Operators as assembled PETSc matrices."""
+"""Operators as PETSc matrices."""
 
 from typing import Any
 
@@ -20,6 +20,31 @@ def empty_matrix(layout: Layout) -> Any:
 
 def assemble(matrix: Any, operator: Operator, fixed: Indices) -> None:
     fill(matrix, own_rows(operator, fixed))
+
+
+class _Products:
+    """What PETSc asks of a matrix with no entries. Fixed unknowns keep only the diagonal."""
+
+    def __init__(self, operator: Operator, fixed: Indices) -> None:
+        self._operator, self._fixed, self._diagonal = operator, fixed, operator.diagonal()
+
+    def mult(self, _: Any, vector: Any, result: Any) -> None:
+        given, fixed = vector.array_r, self._fixed
+        (free := self._operator.layout.new_vector())[:] = given
+        free[fixed] = 0
+        product = self._operator @ free
+        product[fixed] = self._diagonal[fixed] * given[fixed]
+        result.array_w[:] = product
+
+    def getDiagonal(self, _: Any, result: Any) -> None:
+        result.array_w[:] = self._diagonal
+
+
+def unassembled(operator: Operator, fixed: Indices) -> Any:
+    """A PETSc matrix for methods that need only products and the diagonal."""
+    layout = operator.layout
+    sizes = [(layout.size, layout.global_size)] * 2
+    return PETSc.Mat().createPython(sizes, _Products(operator, fixed), layout.comm).setUp()
 
 
 def own_rows(operator: Operator, fixed: Indices, wanted: Mask | None = None) -> Any:

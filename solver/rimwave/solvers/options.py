@@ -7,13 +7,14 @@ from petsc4py import PETSc
 from rimwave.solvers.choice import CostModel, Method
 
 _BURST = 30  # iterations after which an automatic choice may be reconsidered
+KRYLOV = {"ksp_type": "fgmres", "ksp_max_it": _BURST}
 _WORKSPACE = "mat_mumps_icntl_14"  # spare room for pivoting, in per cent
 _LACKS_WORKSPACE = (-8, -9, -14, -15, -17, -20)  # the errors for which MUMPS asks for more
 
 
 def options_for(method: Method, model: CostModel, ranks: int) -> dict[str, Any]:
     if method == "krylov":
-        return {"ksp_type": "fgmres", "ksp_max_it": _BURST} | incomplete(model.fill_levels)
+        return KRYLOV | incomplete(model.fill_levels)
     if method == "multigrid":
         return {"ksp_type": _krylov(model), "ksp_max_it": 10 * _BURST, "pc_type": "gamg"}
     if not model.is_small and has_mumps():
@@ -45,8 +46,7 @@ def with_more_workspace(options: dict[str, Any], failed: Any) -> dict[str, Any] 
 
 
 def incomplete(levels: int) -> dict[str, Any]:
-    """At small steps the inverse decays fast away from the diagonal, and an incomplete factor with
-    a little overlap is nearly exact."""
+    """PETSc's twin of incomplete.py."""
     return {
         "pc_type": "asm",
         "pc_asm_overlap": 1 + levels,

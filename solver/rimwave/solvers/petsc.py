@@ -3,13 +3,18 @@
 import itertools
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
+from rimwave.algebra.complex_operator import ComplexOperator
 from rimwave.algebra.operator import Operator
-from rimwave.solvers.matrices import assemble, empty_matrix
-from rimwave.solvers.options import with_more_workspace
+from rimwave.solvers.elimination import reduced_factor
+from rimwave.solvers.factor import Factor, FactorError
+from rimwave.solvers.incomplete import IncompleteFactor
+from rimwave.solvers.matrices import assemble, empty_matrix, unassembled
+from rimwave.solvers.options import KRYLOV, with_more_workspace
 from rimwave.support.arrays import Floats
 from rimwave.support.errors import ComputationError, InputError
 from rimwave.support.parallel import Comm
@@ -48,8 +53,17 @@ class Outcome(NamedTuple):
     converged: bool
 
 
+class _Applied(NamedTuple):
+    """A factor as a PETSc preconditioner."""
+
+    factor: Factor
+
+    def apply(self, _: Any, rhs: Any, result: Any) -> None:
+        result.array_w[:] = self.factor.solve(rhs.array_r)
+
+
 class PetscSolver:
-    """Its PETSc objects are made here, once, and destroyed by `close` on all ranks together."""
+    """Its PETSc objects are destroyed by `close`, on all ranks together."""
 
     def __init__(self, system: System) -> None:
         self._system = system
@@ -59,19 +73,52 @@ class PetscSolver:
         self._preconditioner = self._ksp.getPC()
         sizes = system.layout.size, system.layout.global_size
         self._vectors = [PETSc.Vec().createMPI(sizes, comm=system.comm) for _ in range(2)]
+        self._factor: Factor | None = None
 
-    def assemble(self, operator: Operator) -> int:
-        """Returns the number of entries."""
+    def assemble(self, operator: Operator, only_products: bool = False) -> int:
+        """Returns the number of entries. With `only_products`, kernels need no assembly."""
         self._refuse_if_closed()
         self._ksp.reset()
-        assemble(self._matrix, operator, self._system.fixed)
+        self._matrix.destroy()
+        system = self._system
+        if only_products and any(block.is_matrix_free for block in operator.terms):
+            self._matrix = unassembled(operator, system.fixed)
+            return 2 * system.cells.width * system.layout.global_size
+        self._matrix = empty_matrix(system.layout)
+        assemble(self._matrix, operator, system.fixed)
         self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, operator.is_symmetric)
         # An entry may round to 0 while its mirror does not, and an ordering would then never end.
         self._matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
         return int(self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
+    def set_up_own_factor(self, operator: Operator) -> bool:
+        """For the operator that it has. False if that cannot be compiled, or meets a pivot of 0."""
+        self.set_up(KRYLOV | {"pc_type": "none"})
+        system, matrix = self._system, ComplexOperator.of((1, operator))
+        factorise = partial(IncompleteFactor.of, fixed=system.fixed)
+        try:
+            if self.has_entries:
+                self._factor = IncompleteFactor(system.layout, [self._matrix])
+            else:
+                self._factor = reduced_factor(system, matrix, factorise, is_exact=False)
+        except FactorError:
+            return False
+        self._preconditioner.setType("python")
+        self._preconditioner.setPythonContext(_Applied(self._factor))
+        return True
+
+    @property
+    def has_entries(self) -> bool:
+        return bool(self._matrix.getType() != "python")
+
+    def _drop_own_factor(self) -> None:
+        if self._factor:
+            self._factor.close()
+        self._factor = None
+
     def set_up(self, options: dict[str, Any]) -> list[str]:
         """Returns the options that PETSc did not use."""
+        self._drop_own_factor()
         database, prefix = PETSc.Options(), self._ksp.getOptionsPrefix()
         options = {"ksp_atol": 0} | options
         try:
@@ -117,6 +164,8 @@ class PetscSolver:
 
     def sweep(self, rhs: Floats) -> Floats:
         """Apply the preconditioner alone. The caller checks the result."""
+        if self._factor:
+            return self._factor.solve(rhs)
         return self._on_arrays(self._preconditioner.apply, rhs)
 
     def solve(self, rhs: Floats, reduction: float, may_pause: bool) -> Outcome:
@@ -138,5 +187,6 @@ class PetscSolver:
             )
 
     def close(self) -> None:
+        self._drop_own_factor()
         for handle in (self._preconditioner, self._ksp, self._matrix, *self._vectors):
             handle.destroy()

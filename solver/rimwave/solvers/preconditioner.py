@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from rimwave.algebra.operator import Operator
 from rimwave.solvers.choice import Choice, CostModel, Method
+from rimwave.solvers.elimination import bulk_fields
 from rimwave.solvers.options import completed, options_for
 from rimwave.solvers.petsc import DivergedError, PetscSolver, SetupError
 from rimwave.solvers.settings import SolverSettings
@@ -14,7 +15,8 @@ from rimwave.support.parallel import total_memory, warn
 from rimwave.system.system import System
 
 _STALL = 0.3  # a round that leaves more of the residual has gained too little
-_GOOD_SWEEP = 0.02
+_GOOD_SWEEP = 0.05
+_MANY_NODES = 20  # in a cell; from there on kernels are far quicker than a matrix
 _RENEWAL_COST = 150  # of assembling anew, in products with the matrix
 
 
@@ -67,7 +69,8 @@ class ReusedPreconditioner:
     def try_options(self) -> None:
         """Set up for the mass matrix, so that a mistake shows before any results are touched."""
         try:
-            unused = self._set_up(self._assemble(self._system.mass), self.method)
+            mass = self._system.mass
+            unused = self._set_up(mass, self._assemble(mass), self.method)
         except SetupError as error:
             raise InputError(f"solver.petsc: PETSc says '{error.cause}'. Mend that.") from None
         if names := ", ".join(unused):
@@ -83,20 +86,29 @@ class ReusedPreconditioner:
         if not (model.fits(method) or self.setups or self._settings.petsc):
             warn(self._system.comm, "solver.method: a factor of this size may not fit into memory.")
         try:
-            self._set_up(model, method)
+            self._set_up(matrix, model, method)
         except DivergedError as error:
             return self._fall_back(matrix, model, method, error)
         self._setup = _Setup(matrix, method, model, sweep_suffices=not self._settings.petsc)
         return self._setup
 
     def _assemble(self, matrix: Operator) -> CostModel:
-        size, entries = self._system.layout.global_size, self._petsc.assemble(matrix)
-        return CostModel(size, entries, self._settings.dimension, matrix.is_symmetric, self._memory)
+        settings, size = self._settings, self._system.layout.global_size
+        is_own = settings.wants_own_factor(size)
+        is_wide = self._system.cells.width >= _MANY_NODES or bool(bulk_fields(self._system))
+        entries = self._petsc.assemble(matrix, settings.needs_only_products or (is_own and is_wide))
+        return CostModel(
+            size, entries, settings.dimension, matrix.is_symmetric, self._memory, is_own
+        )
 
-    def _set_up(self, model: CostModel, method: Method) -> list[str]:
+    def _set_up(self, matrix: Operator, model: CostModel, method: Method) -> list[str]:
         """Returns the user's options that PETSc did not use."""
         given, ranks = self._settings.petsc, self._system.comm.size
         self.setups += 1
+        if method == "krylov" and model.has_own_factor and self._petsc.set_up_own_factor(matrix):
+            return []
+        if not (self._petsc.has_entries or self._settings.needs_only_products):
+            self._petsc.assemble(matrix)
         if given:
             options = completed(given, self._settings.method, model, ranks)
         else:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,7 +12,9 @@ from rimwave.algebra.complex_operator import ComplexOperator
 from rimwave.algebra.operator import Operator
 from rimwave.algebra.vectors import weighted_square
 from rimwave.solvers.choice import Method
-from rimwave.solvers.factor import FactorError, factorised
+from rimwave.solvers.elimination import reduced_factor
+from rimwave.solvers.factor import Factor, FactorError, factorised
+from rimwave.solvers.incomplete import IncompleteFactor
 from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.newton import NoConvergenceError, find_root
 from rimwave.solvers.options import incomplete
@@ -21,7 +24,9 @@ from rimwave.system.system import System
 
 _REUSE = 1.5  # a matrix is kept until the step or the diagonal is off by about this factor
 _FEWEST = 10_000  # unknowns; below, a whole factor is as quick as an incomplete one
+_WORTH_ELIMINATING = 3000  # unknowns
 _SHORT = 20  # σ² K over M on the diagonal, up to which it is quicker; measured in 2D and 3D
+_DROP = 2e-4  # of an incomplete factor; an iteration over all stages is dear, so it keeps more
 _FACTOR_COST = 25  # of a complex factor, in iterations
 
 
@@ -142,16 +147,18 @@ class _Diagonalised:
         self.shift = float(abs(values[values.imag.argmax()]))
         self._solves: list[Callable[[Any], Any]] = []
 
-    @property
-    def _options(self) -> dict[str, Any] | None:
-        """Those of an incomplete factor."""
-        return None
+    def _factorised(self, matrix: ComplexOperator) -> Factor:
+        system, is_small = self._system, self._solver.suits_whole_factors
+        factorise = partial(factorised, fixed=system.fixed, is_small=is_small)
+        is_plain = system.layout.global_size < _WORTH_ELIMINATING
+        if is_plain and self._solver.settings.operators != "kernels":
+            return factorise(matrix)
+        return reduced_factor(system, matrix, factorise, is_exact=True)
 
     def renew(self, frozen: _Frozen, tau: float) -> None:
-        system, options, self._solves = self._system, self._options, []
-        for sigma in (x * tau for x in self._values):
-            is_small = self._solver.suits_whole_factors and not options
-            factor = factorised(frozen.pencil(system, sigma), system.fixed, options, is_small)
+        self._solves = []
+        for value in self._values:
+            factor = self._factorised(frozen.pencil(self._system, value * tau))
             self._solver.factors.append(factor)
             self._solves.append(factor.solve)
         self._solver.preconditioner.count_own(self.method, setups=1)
@@ -180,9 +187,12 @@ class _Incomplete(_Diagonalised):
     @staticmethod
     def may_serve(system: System, solver: LinearSolver) -> bool:
         settings, size = solver.settings, system.layout.global_size
+        nodes = size - system.comm.allreduce(system.layout.extra_size)
         needed = 150 * size * system.cells.width * system.cells.dimension
         is_free = settings.method in (None, "krylov") and not settings.petsc
-        return is_free and size > _FEWEST and needed < total_memory(system.comm) / 2
+        is_large = nodes > _FEWEST or not solver.suits_whole_factors
+        is_large |= settings.operators == "kernels"
+        return is_free and is_large and needed < total_memory(system.comm) / 2
 
     @cached_property
     def _pitch(self) -> float:
@@ -193,10 +203,14 @@ class _Incomplete(_Diagonalised):
     def suits(self, tau: float) -> bool:
         return (self.shift * tau) ** 2 * self._pitch < _SHORT
 
-    @property
-    def _options(self) -> dict[str, Any]:
-        cells = self._system.cells
-        return incomplete(0 if cells.dimension == 3 else 3 if cells.width <= 6 else 1)
+    def _factorised(self, matrix: ComplexOperator) -> Factor:
+        system, cells = self._system, self._system.cells
+        if self._solver.settings.wants_own_factor(system.layout.global_size):
+            with suppress(FactorError):
+                factorise = partial(IncompleteFactor.of, fixed=system.fixed, most_drop=_DROP)
+                return reduced_factor(system, matrix, factorise, is_exact=False)
+        levels = 0 if cells.dimension == 3 else 3 if cells.width <= 6 else 1
+        return factorised(matrix, system.fixed, incomplete(levels))
 
 
 class _Swept:

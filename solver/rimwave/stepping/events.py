@@ -17,13 +17,13 @@ class ForcingEvents:
             line for x in data for line in x.timelines(system.comm, self._duration, precision)
         ]
 
-    def reach(self, t: float, step: float) -> float:
-        """How far a step may go. It enters no piece of a timeline that is shorter than itself."""
+    def reach(self, t: float, step: float, pieces: int = 1) -> float:
+        """How far a step may go. It is no longer than so many of any piece that it enters."""
         reach, start, end = math.inf, self._system.start, self._system.end
         sliver, t = 1e-14 * max(self._duration, abs(start), abs(end)), t - start
         for line in self._timelines:
             first, last = np.searchsorted(line.edges[:-1], [t + sliver, t + step])
-            short = np.flatnonzero(np.diff(line.edges[first : last + 1]) < step)
+            short = np.flatnonzero(np.diff(line.edges[first : last + 1]) < step / pieces)
             if len(short):
                 reach = min(reach, float(line.edges[first + short[0]]))
         return start + reach

@@ -19,6 +19,7 @@ from rimwave.support.errors import ComputationError
 from rimwave.support.parallel import warn
 
 _AIM = 0.5  # of what a step is allowed
+_TRUSTED_ORDER = 4  # beyond it, the mesh's fast waves keep an error from falling as promised
 _MOST_GROWTH = 3.0  # so that no wave goes unseen from resolved to far too fast
 _SHORTEST, _CRAWLING = 2e-14, 1e-10  # steps, as fractions of the run
 _MOST_CRAWLING_STEPS = 3000
@@ -114,8 +115,14 @@ class AdaptiveSteps:
         """Equal steps up to the stop, unless the data have something in store before."""
         count = math.ceil((stop - t) / self.step - SLIVER)
         wanted = stop if count <= 1 else t + (stop - t) / count
-        reach = self._events.reach(t, wanted - t)
+        # A step of high order and its halves look at the data nine times or more.
+        reach = self._events.reach(t, wanted - t, 3 if self._order > _TRUSTED_ORDER else 1)
         return reach if reach < wanted - self._shortest else wanted
+
+    @property
+    def _divisor(self) -> int:
+        """The difference between the whole step and its halves, over the error of those."""
+        return int(2 ** min(self._order, _TRUSTED_ORDER) - 1)
 
     def _attempt(self, state: State, t: float) -> tuple[State, float, float]:
         """The state at t, its size, and its error over the error that is allowed."""
@@ -124,8 +131,9 @@ class AdaptiveSteps:
             self._tau = tau
         reserve = 0.5 * _RESERVE_STEPS**0.5 / (self._count + _RESERVE_STEPS) ** 1.5
         share = max(tau / self._duration, reserve)
-        for scheme in (self._whole, self._halves):
-            scheme.solver.aim_at(min(max(0.02 * self._tolerance * share, 1e-13), 1e-8))
+        # An error in the whole step counts only through the difference, which is divided.
+        for scheme, slack in ((self._whole, self._divisor), (self._halves, 1)):
+            scheme.solver.aim_at(min(max(0.02 * slack * self._tolerance * share, 1e-13), 1e-8))
         coarse = step_to(self._whole, with_predictors(state, self._predictors), t, self._tau)
         self._trial_predictors, self._order = predictors_of(coarse), self._whole.order_at(self._tau)
         halfway = step_to(self._halves, state, state.t + tau / 2, self._tau / 2)
@@ -140,7 +148,7 @@ class AdaptiveSteps:
         peak = max(self.scale, size, self._least_scale)
         in_decay = self._follows_decay and self.scale > self._least_scale
         allowed = self._tolerance * (size if in_decay else peak) + 1e-140
-        each_step = allowed * share * (2**self._order - 1)
+        each_step = allowed * share * self._divisor
         if tau <= 1.5 * self._shortest and difference < 0.1 * self._tolerance * peak:
             # A jump in the data, placed as well as t can be.
             return fine, size, min(difference / each_step, _AIM)

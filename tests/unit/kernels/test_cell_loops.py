@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from rimwave.fem.blocks import BlockMaker
-from rimwave.fem.forms import Assembler, diffusion, product
+from rimwave.fem.forms import Assembler, advection, diffusion, product
 from rimwave.fem.matrix_free import KernelBlock, cell_loops
 from rimwave.fem.space import space_for
 from rimwave.formula.evaluation import Evaluator
@@ -30,7 +30,7 @@ ELEMENTS = [
     ("tetrahedron", 2, False),
     ("tetrahedron", 3, True),
     ("hexahedron", 2, False),
-    ("hexahedron", 3, True),
+    ("hexahedron", 4, True),
 ]
 
 
@@ -57,17 +57,19 @@ def worst_gap(elements, widths):
         space = distorted_space(*element)
         region, maker = space.whole, BlockMaker(space, None)
         x = np.random.default_rng(0).normal(size=region.size)
-        for form in (diffusion,) if space.family.lumped else (diffusion, product):
+        for form in (diffusion,) if space.family.lumped else (diffusion, product, advection):
             rule = maker.rule(region, form)
             values = 2 + np.sin(rule.points["x"]) * (
                 rule.points["y"].min(axis=1, keepdims=True) > 1.9
             )
-            matrix = Assembler(rule).matrix(form, [values])
-            for lanes in widths:
-                loops = cell_loops(rule, form is diffusion, [values], lanes)
-                block = KernelBlock(loops, region, slice(None), slice(None), True, None)
+            entries = [values, 0.5, -values][: region.cell.dimension if form is advection else 1]
+            matrix = Assembler(rule).matrix(form, entries)
+            for lanes in widths if form is not advection else widths[-1:]:
+                loops = cell_loops(rule, form, entries, lanes)
+                block = KernelBlock(loops, region, slice(None), slice(None), False, None)
                 pairs = [(block.product(x), matrix @ x), (block.main_diagonal, matrix.diagonal())]
                 pairs.append((block.some_columns(x > 1) @ x, matrix @ (x * (x > 1))))
+                pairs.append((block.transposed().product(x), matrix.T @ x))
                 gaps += [np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs]
     return max(MPI.COMM_WORLD.allgather(max(gaps)))
 
@@ -91,10 +93,14 @@ def test_kernels_equal_ufl_on_several_ranks(ranks):
         "NODES=10 POINTS=10 SLOPES=0 LINE=0 AT_NODES=0 PER_POINT=0 SQUARE=0",
         "NODES=27 POINTS=27 SLOPES=0 LINE=3 AT_NODES=0 PER_POINT=0 SQUARE=0",
         "NODES=27 POINTS=27 SLOPES=1 LINE=3 AT_NODES=1 PER_POINT=0 SQUARE=1",
+        "NODES=64 POINTS=64 SLOPES=1 LINE=4 AT_NODES=0 PER_POINT=1 SQUARE=0 RUNS=1 ADVECTION=1",
+        "NODES=10 POINTS=14 SLOPES=1 LINE=0 AT_NODES=0 PER_POINT=1 SQUARE=0 ADVECTION=-1",
     ],
 )
 def test_the_c_compiles_without_warnings(sizes):
-    defined = [f"-D{x}" for x in f"LANES=2 DIM=3 {sizes}".split()]
+    usual = "LANES=2 DIM=3 DEPTH=2 LOW=0,2 HIGH=1,3 RUNS=0 ADVECTION=0"
+    macros = dict(x.split("=") for x in f"{usual} {sizes}".split())
+    defined = [f"-D{name}={value}" for name, value in macros.items()]
     sources = Path(build.__file__).parent.glob("*.c")
     subprocess.run(
         ["cc", "-O2", "-Wall", "-Wextra", "-Werror", *defined, "-c", *sources], check=True
