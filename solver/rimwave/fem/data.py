@@ -1,7 +1,7 @@
 """A case's formulas at the points where the system needs them, with checks that name the key."""
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -29,8 +29,11 @@ class Datum:
         self.expression, self.variables = expression, expression.variables
         self.points = points or {}
         self._evaluate = Evaluator(expression, points)
-        # For a formula in t alone. An implicit step asks for the same few times again and again.
-        self.at_time = lru_cache(maxsize=8)(lambda t: float(self(t=t)))
+
+    @cached_property
+    def at_time(self) -> Callable[[float], float]:
+        """For a formula in t alone. An implicit step asks for the same few times again and again."""
+        return lru_cache(maxsize=8)(lambda t: float(self(t=t)))
 
     def __call__(self, **variables: float | Floats) -> Floats:
         values = self._evaluate(**variables)

@@ -66,6 +66,7 @@ def write_archive(
         add(name, (), np.array([content])[: comm.rank == 0])
     for name, run in runs:
         add(name, (comm.allreduce(len(run)), *run.shape[1:]), run)
+        del run  # before the next is made
     directory = _Tail(file.end)
     with zipfile.ZipFile(directory, "w") as archive:
         archive.filelist += members

@@ -13,7 +13,6 @@ from rimwave.solvers.modified_equation import STABLE_ANGLE
 from rimwave.solvers.predictor import SolutionPredictor
 from rimwave.solvers.stages import StageSolver
 from rimwave.support.arrays import Floats
-from rimwave.support.parallel import total
 from rimwave.system.budget import Sample, budget
 from rimwave.system.system import System
 
@@ -56,7 +55,7 @@ class Gauss(Scheme):
         (predictor,) = predictors_of(state, 1)
         if abs(tau - predictor.tau) > 1e-6 * tau:
             predictor = SolutionPredictor(solves=predictor.solves, tau=tau)
-        is_guessed = self._changes_slowly(predictor)
+        is_guessed = predictor.changes_slowly(system.comm)
         starts_at_v = not (is_guessed or system.fixed_values_move)
         equations = _Equations(system, self.tableau, state, tau, starts_at_v)
         stages.prepare(state.t, tau)
@@ -71,14 +70,6 @@ class Gauss(Scheme):
         # Rounding in carried products does not decay with the solution, so they are renewed.
         result = equations.end(V, carries_products=is_guessed and predictor.solves % 8 > 0)
         return with_predictors(result, [predictor])
-
-    def _changes_slowly(self, predictor: SolutionPredictor) -> bool:
-        """Whether the stages of the last steps are a better guess than v."""
-        if len(predictor.solutions) < 3:
-            return False
-        new, last = predictor.solutions[:2]
-        overlap, size = total(self.system.comm, [2 * (new @ last), new @ new + last @ last])
-        return bool(overlap > 0.99 * size)
 
     def _stacked(self, terms: list[Term]) -> Floats:
         return combination(terms, np.empty(len(terms[0][1]))).reshape(len(self.tableau.b), -1)

@@ -38,6 +38,7 @@ class Motion(NamedTuple):
     u: Floats
     load: Floats | None
     powers: tuple[float, ...] = ()  # the work's and the loss's, now and perhaps a step before
+    damped_velocity: Floats | None = None  # the u′ that a nonlinear damping got
 
 
 class Leapfrog4(ExplicitScheme):
@@ -55,7 +56,7 @@ class Leapfrog4(ExplicitScheme):
         super().__init__(system, solver)
         self._predictor, self._corrector = LocalSolver(system), LocalSolver(system)
         self._equations = ModifiedEquations(system, solver.spectrum)
-        self._scratch = [self._sum() for _ in range(2)]  # 0 where the budget needs no velocity
+        self._scratch = np.zeros((2, system.layout.size))  # 0 where the budget needs no velocity
 
     def step(self, state: State, tau: float) -> State:
         now = state.motion if isinstance(state, MovingState) else None
@@ -75,24 +76,25 @@ class Leapfrog4(ExplicitScheme):
         """From ũ at t, and its velocity v half a step before."""
         system, split = self.system, self.system.split
         q = self._add_products(None, (A.B, v), (A.S, modified))
+        elastic, held = [A.K @ modified], self._held(t, tau, modified, v)
 
-        def motion(velocity: Floats) -> Motion:
+        def motion(velocity: Floats, is_last: bool = False) -> Motion:
             load = self._load(t, modified, velocity)
-            forces = [load, A.K @ modified, q]
-            u = self._shifted(A, modified, tau**2 / 12, forces, self._fixed(t, 2))
-            del forces  # K ũ is still in the cache, and the next product takes its memory
+            u = self._shifted(A, modified, tau**2 / 12, [load, *elastic, q], self._fixed(t, 2))
+            if is_last:  # K ũ is still in the cache, and the next product takes its memory
+                elastic.clear()
             u[system.fixed] = system.prescribed(t)
             load = self._load(t, u, velocity) if system.load_depends_on_solution else load
             others = (A.D + split.layer_damping, v), (split.layer_implicit, modified)
             forces = [load, self._add_products((A.K + split.layer_explicit) @ u, *others), q]
-            held = self._held(t, tau, modified, v)
             half = self._corrector.advance(v, tau, A.N, forces, held / tau)
             return Motion(t, tau, A, modified, v, half, u, load)
 
-        result = motion(v)
-        for _ in range(3 * bool(system.nonlinear_dampings)):  # each pass gains an order in their v
-            result = motion(self._velocity(result))
-        return result
+        if not system.nonlinear_dampings:
+            return motion(v, is_last=True)
+        central = self._sum((0.5, v), (0.5, motion(v).half))  # each pass gains an order in their v
+        velocity = self._velocity(motion(self._velocity(motion(central))))
+        return motion(velocity, is_last=True)._replace(damped_velocity=velocity)
 
     def _velocity(self, now: Motion) -> Floats:
         """u′ = ũ′ + (u − ũ)′, where ũ′ = δũ − 2 ε ũ‴. Both come from the equation's derivative."""
@@ -119,10 +121,11 @@ class Leapfrog4(ExplicitScheme):
             if not system.load_depends_on_solution:
                 return system.load(now.t + s, now.u)
             u = self._sum((1, now.u), (s, v), (s**2 / 2, a))
-            return system.whole_load(now.t + s, u, v + s * a if system.nonlinear_dampings else v)
+            moved = self._sum((1, v), (s, a)) if system.nonlinear_dampings else v
+            return system.whole_load(now.t + s, u, moved)
 
         gap = now.tau / 4 if now.t - system.start < now.tau / 2 else -now.tau / 4  # within the run
-        own = load_after(0) if system.nonlinear_dampings else now.load
+        own = system.whole_load(now.t, now.u, v) if system.nonlinear_dampings else now.load
         return self._sum(
             (-1.5 / gap, own), (2 / gap, load_after(gap)), (-0.5 / gap, load_after(2 * gap))
         )
@@ -132,8 +135,9 @@ class Leapfrog4(ExplicitScheme):
         modified, central = state.u, state.v
         for _ in range(2):
             trial, _ = self._first_motion(state, tau, A, modified, central)
-            modified = modified + (state.u - trial.u)
-            central = central + (state.v - self._velocity(trial))
+            modified = self._sum((1, state.u), (-1, trial.u), (1, modified))
+            central = self._sum((1, state.v), (-1, self._velocity(trial)), (1, central))
+            del trial  # this is where a run takes most memory
         motion, damped = self._first_motion(state, tau, A, modified, central)
         if A.is_mild:
             return motion._replace(powers=self._powers(motion, state.v, state.v))
@@ -165,7 +169,8 @@ class Leapfrog4(ExplicitScheme):
             slow_v = solve([A.M @ v], v[system.fixed])
             a = solve([*forces, -tau / 2 * (B @ slow_a + S @ slow_v)], held)
             damped = v + tau / 2 * (a - slow_a)
-        return Motion(t, tau, A, modified, v - tau / 2 * a, v + tau / 2 * a, u, load), damped
+        before, half = (self._sum((1, v), (side * tau / 2, a)) for side in (-1, 1))
+        return Motion(t, tau, A, modified, before, half, u, load), damped
 
     def _shifted(
         self, A: Equations, x: Floats, factor: float, forces: Any, fixed: Floats | float = 0.0
@@ -266,7 +271,7 @@ class MovingState(State):
 
     @cached_property
     def rough_v(self) -> Floats:
-        return self.v
+        return self.v if self.motion.damped_velocity is None else self.motion.damped_velocity
 
 
 @fused

@@ -114,7 +114,7 @@ class RevisedImex(Scheme):
                 else result
             )
 
-        if not system.nonlinear_dampings:
+        if not system.nonlinear_dampings or predictor.changes_slowly(system.comm):
             guess = self.sum(*predictor.solution)
         else:  # a strong damping punishes a guess that overshoots
             guess = np.array(predictor.solutions[0] if predictor.solutions else state.rough_v)

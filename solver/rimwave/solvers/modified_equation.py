@@ -5,7 +5,7 @@ They come from the system's split alone. docs/methods.md derives them; ε is τ�
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -156,8 +156,12 @@ class Compliance:
     """
 
     def __init__(self, system: System, tau: float) -> None:
-        self._layout, self.diagonal = system.layout, WallResponse.of(system, tau).compliance
+        self._system, self._layout, self._tau = system, system.layout, tau
         self._products: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
+
+    @cached_property
+    def diagonal(self) -> Floats:
+        return WallResponse.of(self._system, self._tau).compliance
 
     def between(self, left: Operator, right: Operator) -> Operator:
         """left W right, for nodal operators."""

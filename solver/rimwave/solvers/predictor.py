@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from rimwave.algebra.vectors import Term
 from rimwave.support.arrays import Floats
+from rimwave.support.parallel import Comm, total
 
 _LENGTH = 4  # a cubic; higher degrees amplify the solver's own noise more than they gain
 _WEIGHTS = [[(-1) ** k * math.comb(n, k + 1) for k in range(n)] for n in range(_LENGTH + 1)]
@@ -32,6 +33,14 @@ class SolutionPredictor(NamedTuple):
     @property
     def product(self) -> list[Term]:
         return list(zip(_WEIGHTS[len(self.products)], self.products, strict=True))
+
+    def changes_slowly(self, comm: Comm) -> bool:
+        """Whether extrapolation is safe, and better than the latest solution."""
+        if len(self.solutions) < _LENGTH - 1:
+            return False
+        new, last = self.solutions[:2]
+        overlap, size = total(comm, [2 * (new @ last), new @ new + last @ last])
+        return bool(overlap > 0.99 * size)
 
     def after(self, solution: Floats, product: Floats | None = None) -> "SolutionPredictor":
         """The vectors are kept, not copied."""

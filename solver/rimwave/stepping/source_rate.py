@@ -31,8 +31,11 @@ class SourceRate:
         self.needs_velocity = with_velocity and bool(system.nonlinear_dampings)
         self._sources = system.sources + system.nonlinear_dampings * with_velocity
         self.is_steady = all(source.has_steady_slope for source in self._sources)
-        self._lightness = 1 / system.lumped_mass if self._sources else np.empty(0)
-        self._lightness[system.fixed if self._sources else []] = 0
+        if self._sources:
+            lightness = 1 / system.lumped_mass
+            lightness[system.fixed] = 0
+            self._places = system.layout.covering([x.rows for x in self._sources])
+            self._lightness = lightness[self._places]
 
     def frequency(self, state: State, harmless: float = 0.0) -> float:
         return math.sqrt(self._slope(state, SOLUTION - VELOCITIES, harmless**2))
@@ -43,7 +46,7 @@ class SourceRate:
     def _slope(self, state: State, names: frozenset[str], harmless: float) -> float:
         slope = self._steepest(state, names, 0.0)
         if slope > harmless:
-            values = state.v if names is VELOCITIES else state.u
+            values = state.rough_v if names is VELOCITIES else state.u
             sizes = np.nan_to_num(np.abs(values), nan=math.inf, posinf=math.inf)
             if not math.isfinite(height := largest(self._system.comm, sizes.max(initial=0))):
                 return math.nan
@@ -54,7 +57,8 @@ class SourceRate:
         layout = self._system.layout
         if not (sources := [x for x in self._sources if x.source.variables & names]):
             return 0.0
-        vectors = [state.u, state.v] if self.needs_velocity else [state.u]
+        vectors = [state.u, state.rough_v] if self.needs_velocity else [state.u]
         local = list(map(layout.with_ghosts, vectors))
         shares = [x.steepness(state.t, x.arguments(*local), names, reach) for x in sources]
-        return largest(layout.comm, (total_of(layout, shares) * self._lightness).max(initial=0))
+        slopes = total_of(layout, shares)[self._places]
+        return largest(layout.comm, (slopes * self._lightness).max(initial=0))

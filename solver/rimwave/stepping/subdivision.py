@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from rimwave.algebra.layout import Selection
+from rimwave.algebra.vectors import combination
 from rimwave.schemes.generalized_alpha import GeneralizedAlpha
 from rimwave.schemes.scheme import Scheme, is_built_in
 from rimwave.schemes.state import State, extend_trail
@@ -53,9 +55,9 @@ class Subdivision:
         self._stable = math.nan, math.nan  # the time and step that were last found to be so
         if self._dampings:
             layout = self._system.layout
-            self._is_damped = layout.belonging_to(
-                [layout.u.name, *(x.test for x in self._dampings)]
-            )
+            names = [layout.u.name, *(x.test for x in self._dampings)]
+            is_damped = layout.belonging_to(names)
+            self._damped: Selection = slice(None) if is_damped.all() else np.flatnonzero(is_damped)
 
     def step_to(self, state: State, t: float, usual: float) -> State:
         if not (self._poles or self._watches_damping):
@@ -114,14 +116,19 @@ class Subdivision:
 
     def _refuse_sudden_change(self, state: State, result: State) -> None:
         system, tau, mass = self._system, result.t - state.t, self._system.lumped_mass
-        mean = (result.u - state.u) / tau
+        mean = combination([(1 / tau, result.u), (-1 / tau, state.u)], system.layout.new_vector())
 
         def peak(vector: Floats) -> float:
-            sizes = np.nan_to_num(np.abs(vector[self._is_damped]), nan=math.inf)
-            return largest(system.comm, sizes.max(initial=0))
+            values = vector[self._damped]
+            size = float(np.maximum(values.max(initial=0), -values.min(initial=0)))
+            return largest(system.comm, math.inf if math.isnan(size) else size)
 
         # The momentum tells without a solve that v changes little, as it does in most steps.
-        if peak((system.mass @ mean - state.momentum) / mass) < self._most_change / 8 * peak(mean):
+        if system.mass.is_nodal:
+            gain = mean - state.rough_v
+        else:
+            gain = (system.mass @ mean - state.momentum) / mass
+        if peak(gain) < self._most_change / 8 * peak(mean):
             return
         v = state.rough_v
         force = system.drag(state.t, state.u, mean) - system.drag(state.t, state.u, v)

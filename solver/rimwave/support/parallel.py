@@ -83,11 +83,13 @@ class Route:
     """Takes each of some rows to its rank, and answers back. They arrive in the ranks' order."""
 
     def __init__(self, comm: Comm, destinations: Indices) -> None:
-        self._comm, self._order = comm, np.argsort(destinations, kind="stable")
+        self._comm, is_in_order = comm, (destinations[1:] >= destinations[:-1]).all()
+        self._order = slice(None) if is_in_order else np.argsort(destinations, kind="stable")
         self._sent = np.bincount(destinations, minlength=comm.size).tolist()
         self.received: list[int] = comm.alltoall(self._sent)
 
     def there(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """On one rank the result is a view."""
         return self._exchanged(rows[self._order], self._sent, self.received)
 
     def back(self, rows: NDArray[Any]) -> NDArray[Any]:

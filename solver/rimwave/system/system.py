@@ -236,7 +236,9 @@ class System:
 
     def whole_load(self, t: float, u: Floats, v: Floats) -> Floats:
         """F(t, u) with the terms that hold a velocity."""
-        return self.load(t, u) + self.drag(t, u, v) if self.nonlinear_dampings else self.load(t, u)
+        if not self.nonlinear_dampings:
+            return self.load(t, u)
+        return self.load(t, u) + self.drag(t, u, v) if self._loads else self.drag(t, u, v)
 
     def frequency_of(self, t: float, v: Floats, momentum: Floats) -> float:
         """The root mean square of the angular frequencies in a velocity: Rayleigh's quotient."""
