@@ -1,10 +1,11 @@
 """Runs the benchmark. With no section named, it also rewrites the table and plot in docs/."""
 
 import argparse
+import compileall
 import sys
 from pathlib import Path
 
-from bench import sections, shoebox
+from bench import implicit, kernels, sections, shoebox
 from bench.runs import Row
 from hardware import measured_on
 from rimwave.pictures.style import panels, paper_style
@@ -46,12 +47,14 @@ def draw_work_and_precision() -> None:
 
 
 def main() -> None:
-    by_name = {section.__name__: section for section in sections.SECTIONS + shoebox.SECTIONS}
+    modules = sections, implicit, shoebox, kernels
+    by_name = {section.__name__: section for module in modules for section in module.SECTIONS}
     parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="SECTION", help=", ".join(by_name))
     names = parser.parse_args().names
     if unknown := set(names) - set(by_name):
         parser.error(f"there is no section {unknown.pop()}. Choose from: {', '.join(by_name)}")
+    compileall.compile_dir(DOCS.parent / "solver", quiet=1)  # as an installation does
     rows = []
     for name in names or by_name:
         for row in by_name[name]():

@@ -173,6 +173,19 @@ def steady_step(name: str, runs: list[Settings]) -> list[Settings]:
     ]
 
 
+def whole_runs(tables: Settings, runs: list[Settings]) -> list[float]:
+    """The seconds of each with its set-up, once a step of it on a coarser mesh has compiled."""
+    coarser = {"time.end": tables["time"]["step"], "mesh.size": 2 * tables["mesh"]["size"]}
+    seconds = []
+    for extra in (coarser | {"solver.operators": "kernels"}, {}):
+        for settings in runs:
+            started = time.perf_counter()
+            with Simulation(Case.from_dict(tables, settings | extra)) as simulation:
+                simulation.run()
+            seconds.append(time.perf_counter() - started)
+    return seconds[len(runs) :]
+
+
 def example1_as_forms(settings: Settings, steps: int) -> Settings:
     """With the forms of peers/plain_dolfinx.py, for some of the case's steps."""
     case = _case("example1", settings)

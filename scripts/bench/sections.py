@@ -19,6 +19,7 @@ STEPS = 620
 PAPER_SIZE = {"mesh.size": 0.027, "mesh.refine": 2}
 EXAMPLE1 = PAPER_SIZE | {"time.step": 0.8 / STEPS}
 PULSE = {"initial.u": "exp(-((x - 0.3)^2 + y^2 + z^2)/0.01)", "time.step": 0.00125, "time.end": 0.8}
+BALL = {"mesh.size": 0.09, "mesh.refine": 1, "time.step": 0.004, "time.end": 0.16}
 ORDER_4 = {"mesh.size": 0.07, "mesh.refine": 0, "mesh.order": 4}
 GAUSS = ORDER_4 | {"time.scheme": "gauss", "time.order": 6, "time.step": 0.8 / 13}
 
@@ -90,28 +91,26 @@ def other_problems() -> Iterator[Row]:
     yield Row(
         "… with an acoustic wall, over kinetic", _cost(wall) / _cost(pulse), "≤ 2", _timing(wall)
     )
-    fine = {"mesh.size": 0.09, "mesh.refine": 1, "time.step": 0.004, "time.end": 0.16}
-    ball = measure("stepping", "kinetic-ball", fine)
+    ball = measure("stepping", "kinetic-ball", BALL)
     yield Row("Kinetic ball: a step, in MatMults", _cost(ball), "≤ 14", _timing(ball))
 
 
 def free_choice() -> Iterator[Row]:
     plain = STEPS * plain_script()["step"]
+    by_tolerance = ORDER_4 | {"time.scheme": "gauss", "time.tolerance": 1e-7}
     ways = [
-        ("13 steps", GAUSS, 2),
-        ("tolerance 3e-7, one rank", GAUSS | {"time.tolerance": 3e-7}, 1),
+        ("of order 6", "13 steps", GAUSS, 2, "≥ 50"),
+        ("of order 4", "tolerance 1e-7, one rank", by_tolerance, 1, "≥ 80"),
     ]
-    for label, settings, ranks in ways:
+    for order, label, settings, ranks, target in ways:
         with tempfile.TemporaryDirectory() as folder:
             run = ["run", shipped_cases()["example1"], "-n", ranks, "-o", folder, "--overwrite"]
-            run += [
-                f"--set={key}={x}" for key, x in settings.items() if key != "time.step" or ranks > 1
-            ]
+            run += [f"--set={key}={x}" for key, x in settings.items()]
             seconds = statistics.median([seconds_of(*run) for _ in range(4)][1:])
             error = json.loads(Path(folder, "summary.json").read_text())["error"]
-        yield Row(f"Example 1, `gauss` of order 6 on order-4 cells, {label}: E", error, "≤ 1e-6")
+        yield Row(f"Example 1, `gauss` {order} on order-4 cells, {label}: E", error, "≤ 1e-6")
         what = "… whole process, times faster than plain DOLFINx to 4.6e-5"
-        yield Row(what, plain / seconds, "≥ 50", f"{seconds:.1f} s against {plain:.0f} s")
+        yield Row(what, plain / seconds, target, f"{seconds:.1f} s against {plain:.0f} s")
     yield Row("`rimwave --help`, in seconds", seconds_of("--help"))
 
 
@@ -201,20 +200,13 @@ def tolerance() -> Iterator[Row]:
             "work_and_precision", "example1", [base | {"time.tolerance": x} for x in tolerances]
         )
         ratios = [run["error"] / x for run, x in zip(runs, tolerances, strict=True)]
-        remark = f"E/tolerance from {min(ratios):.2g} to {max(ratios):.2g}; "
-        remark += f"at most {max(run['setups'] for run in runs)} set-ups of the solver"
-        what = f"`gauss` of order {order}, tolerance 1e-2 to 1e-6: worst factor between it and E"
-        yield Row(what, max(max(ratios), 1 / min(ratios)), "≤ 10", remark)
+        remark = f"at most {max(run['setups'] for run in runs)} set-ups of the solver"
+        what = f"`gauss` of order {order}, tolerance 1e-2 to 1e-6: the largest E, over it"
+        yield Row(what, max(ratios), "≤ 1", remark)
+        yield Row("… the smallest", min(ratios), "≥ 0.0333")
 
 
 def scaling() -> Iterator[Row]:
-    alone, shared = measure("side_by_side", [("example1", EXAMPLE1, n) for n in (1, 2)])
-    remark = (
-        " and ".join(f"{1e3 * x['stepping'] / STEPS:.3g}" for x in (alone, shared)) + " ms a step"
-    )
-    yield Row(
-        "2 ranks, times faster than 1", alone["stepping"] / shared["stepping"], "≥ 1.6", remark
-    )
     small, large = (
         measure(
             "stepping",

@@ -15,6 +15,7 @@ import numpy as np
 
 from bench.runs import Row, measure, seconds_of
 from rimwave import Case
+from rimwave.kernels.build import native_lanes
 from rimwave.output.tables import read_columns
 from rimwave.support.shipped_files import shape_script, shipped_cases
 
@@ -68,11 +69,15 @@ def _command(name: str, ranks: int) -> dict[str, float]:
     return summary["seconds"] | {"whole": whole, "error": error, "dofs": summary["dofs"]}
 
 
+def is_installed(library: str) -> bool:
+    words = [PEERS_PYTHON, "-c", f"import {library}"]
+    return not subprocess.run(words, capture_output=True).returncode
+
+
 def _peer(library: str, *arguments: Any) -> dict[str, float] | None:
     """None if the library or its script is not at hand."""
     script = PEERS / f"shoebox_{library}.py"
-    found = subprocess.run([PEERS_PYTHON, "-c", f"import {library}"], capture_output=True)
-    if found.returncode or not script.exists():
+    if not (is_installed(library) and script.exists()):
         return None
     started, words = time.perf_counter(), [PEERS_PYTHON, script, *map(str, arguments)]
     printed = subprocess.run(words, check=True, capture_output=True, text=True).stdout
@@ -91,7 +96,8 @@ def hexahedra() -> Iterator[Row]:
     if turns[0][1]:
         peer = _medians([x for _, x in turns])
         remark = f"Devito: {peer['stepping']:.2f} s, error {peer['error']:.2%}"
-        yield Row("… stepping, over Devito's", ours["stepping"] / peer["stepping"], "≤ 1.5", remark)
+        target = "≤ 0.7" if native_lanes() == 8 else "≤ 0.4"
+        yield Row("… stepping, over Devito's", ours["stepping"] / peer["stepping"], target, remark)
         remark = f"{ours['whole']:.1f} s against {peer['whole']:.1f} s"
         yield Row("… whole command, over Devito's", ours["whole"] / peer["whole"], "≤ 1", remark)
 
@@ -106,7 +112,7 @@ def tetrahedra() -> Iterator[Row]:
         yield Row(
             "… stepping, times faster than NGSolve",
             peer["stepping"] / ours["stepping"],
-            "≥ 8",
+            "≥ 25",
             remark,
         )
 
@@ -140,7 +146,7 @@ def real_problems() -> Iterator[Row]:
             f"{1e9 * ball['each']:.0f} ns against {1e9 * box['each']:.0f} for an unknown and step"
         )
         what = f"Curved {cells}, two materials, kinetic wall, damping, u³: over the shoebox"
-        yield Row(what, ball["each"] / box["each"], "≤ 2", remark)
+        yield Row(what, ball["each"] / box["each"], "≤ 1.7" if name == "shoebox" else "≤ 2", remark)
 
 
 def large_runs() -> Iterator[Row]:
@@ -156,7 +162,10 @@ def large_runs() -> Iterator[Row]:
     small, large = (
         measure("explicit", "shoebox", x | {"time.end": 0.02}, ranks=1) for x in (coarse, fine)
     )
-    yield Row("… peak memory of the large run, bytes for each unknown", large["bytes"], "≤ 600")
+    tiny = measure("explicit", "shoebox", coarse | {"mesh.size": 0.2, "time.end": 0.02}, ranks=1)
+    beyond = large["bytes"] - tiny["bytes"] * tiny["dofs"] / large["dofs"]
+    what = "… peak memory of the large run beyond a tiny one's, bytes for each unknown"
+    yield Row(what, beyond, "≤ 300", f"{large['bytes']:.0f} in all")
     remark = f"{small['setup']:.1f} s and {large['setup']:.1f} s"
     growth = large["setup"] / large["dofs"] / (small["setup"] / small["dofs"])
     yield Row("… set-up for each unknown, large over small", growth, "", remark)

@@ -32,7 +32,7 @@ class Datum:
 
     @cached_property
     def at_time(self) -> Callable[[float], float]:
-        """For a formula in t alone. An implicit step asks for the same few times again and again."""
+        """For a formula in t alone. An implicit step returns to the same few times."""
         return lru_cache(maxsize=8)(lambda t: float(self(t=t)))
 
     def __call__(self, **variables: float | Floats) -> Floats:

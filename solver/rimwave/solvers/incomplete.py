@@ -4,7 +4,6 @@ At small steps the inverse decays fast away from the diagonal, so with a little 
 nearly exact. PETSc's own factor, which keeps entries by their level, is its plain twin.
 """
 
-import math
 from contextlib import ExitStack
 from typing import Any, Self
 
@@ -15,34 +14,35 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from rimwave.algebra.complex_operator import ComplexOperator
-from rimwave.algebra.layout import Layout
 from rimwave.kernels.build import BuildError
 from rimwave.kernels.triangular import IncompleteLU
 from rimwave.solvers.factor import FactorError
 from rimwave.solvers.matrices import assemble, empty_matrix
-from rimwave.support.arrays import Indices
 from rimwave.support.parallel import total
+from rimwave.system.system import System
 
-# Entries in a row, layers of overlap, and the size from which the factor keeps an entry. These were
-# the quickest on P2 triangles, P2 tetrahedra and order-4 hexahedra.
-_BY_ROW = ((18, 3, 2e-3), (60, 2, 4e-3), (math.inf, 1, 3e-4))
+_SHORT_ROW, _LONG_ROW = 18, 60  # entries; a layer of overlap is the wider, the longer they are
+_DROP = 3e-4  # one application then gains three digits
+_DROP_IN_3D = 4e-3  # on cells of low order, where more fill costs more than it gains
 
 
 class IncompleteFactor:
     """Of a PETSc matrix, or of the real and imaginary parts of one."""
 
-    def __init__(self, layout: Layout, parts: list[Any], most_drop: float = 1.0) -> None:
-        comm, self._new_vector = layout.comm, layout.new_vector
+    def __init__(self, system: System, parts: list[Any], drop: float | None = None) -> None:
+        """`drop` is the size below which an entry is left out, beside a diagonal of 1."""
+        comm, self._new_vector = system.comm, system.layout.new_vector
         first, stop = parts[0].getOwnershipRange()
         lengths = np.diff(parts[0].getValuesCSR()[0])
         entries, rows = total(comm, [lengths[lengths > 1].sum(), (lengths > 1).sum()])
         row = entries / max(rows, 1)
-        _, layers, drop = next(x for x in _BY_ROW if row < x[0])
+        layers = 3 if row < _SHORT_ROW else 2 if row < _LONG_ROW else 1
+        drop = drop or (_DROP_IN_3D if system.cells.dimension == 3 and row < _LONG_ROW else _DROP)
         beyond = _overlap(parts[0], layers) if comm.size > 1 else np.empty(0, int)
         matrix, order = _rows_and_columns(parts, np.r_[first:stop, beyond])
         self._others, self._forest = np.zeros(len(beyond), matrix.dtype), None
         try:
-            self._factor = IncompleteLU(matrix, order, min(drop, most_drop), stop - first)
+            self._factor = IncompleteLU(matrix, order, drop, stop - first)
             has_failed = not self._factor.is_finite
         except BuildError:
             has_failed = True
@@ -57,14 +57,14 @@ class IncompleteFactor:
             self._forest.setUp()
 
     @classmethod
-    def of(cls, matrix: ComplexOperator, fixed: Indices, most_drop: float = 1.0) -> Self:
-        layout, parts = matrix.real.layout, []
+    def of(cls, system: System, matrix: ComplexOperator, drop: float | None = None) -> Self:
+        parts = []
         with ExitStack() as stack:
             for operator in [matrix.real, matrix.imaginary][: 2 - matrix.is_real]:
-                parts.append(part := empty_matrix(layout))
+                parts.append(part := empty_matrix(system.layout))
                 stack.callback(part.destroy)
-                assemble(part, operator, fixed)
-            return cls(layout, parts, most_drop)
+                assemble(part, operator, system.fixed)
+            return cls(system, parts, drop)
 
     def solve(self, rhs: Any) -> Any:
         rhs = np.ascontiguousarray(rhs, self._others.dtype)

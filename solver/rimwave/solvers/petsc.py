@@ -95,10 +95,10 @@ class PetscSolver:
         """For the operator that it has. False if that cannot be compiled, or meets a pivot of 0."""
         self.set_up(KRYLOV | {"pc_type": "none"})
         system, matrix = self._system, ComplexOperator.of((1, operator))
-        factorise = partial(IncompleteFactor.of, fixed=system.fixed)
+        factorise = partial(IncompleteFactor.of, system)
         try:
             if self.has_entries:
-                self._factor = IncompleteFactor(system.layout, [self._matrix])
+                self._factor = IncompleteFactor(system, [self._matrix])
             else:
                 self._factor = reduced_factor(system, matrix, factorise, is_exact=False)
         except FactorError:

@@ -207,7 +207,7 @@ class _Incomplete(_Diagonalised):
         system, cells = self._system, self._system.cells
         if self._solver.settings.wants_own_factor(system.layout.global_size):
             with suppress(FactorError):
-                factorise = partial(IncompleteFactor.of, fixed=system.fixed, most_drop=_DROP)
+                factorise = partial(IncompleteFactor.of, system, drop=_DROP)
                 return reduced_factor(system, matrix, factorise, is_exact=False)
         levels = 0 if cells.dimension == 3 else 3 if cells.width <= 6 else 1
         return factorised(matrix, system.fixed, incomplete(levels))
