@@ -274,7 +274,7 @@ class Solver(Table):
         None, "Relative residual of each solve. Default: tied to the time error.", lt=1
     )
     operators: Literal["auto", "kernels", "matrices"] | None = key(
-        None, "How the bulk's M and K multiply a vector. Default: whichever is quicker."
+        None, "Compiled loops, or UFL's matrices and PETSc's factor. Default: the quicker."
     )
     petsc: dict[str, bool | int | float | str] = key(
         {}, "PETSc options without the dash. ksp_rtol is the same as tolerance."

@@ -1,6 +1,5 @@
 """A run that leaves files, can be stopped at any moment, and can be resumed."""
 
-import math
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -133,8 +132,8 @@ def _step_until_stopped(
 
 
 def _warn_of_ringing(simulation: Simulation) -> None:
-    left = engine_of(simulation).stepper.audit.share_of_peak(simulation.state)
-    if (fall := -10 * math.log10(max(left, 1e-30)) + 0) < (simulation.case.time.until_decay or 0):
+    fall = engine_of(simulation).stepper.audit.decibels_below_peak(simulation.state)
+    if fall < (simulation.case.time.until_decay or 0):
         warn(
             simulation.comm,
             f"By time.end the energy has fallen by only {fall:.0f} dB, less than time.until_decay. "

@@ -18,20 +18,17 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from PIL import Image
 
-from rimwave.case.tables import plane_of
-from rimwave.output.checkpoint import stored_case
 from rimwave.output.fields import ACOUSTIC, KINETIC
 from rimwave.pictures import geometry
-from rimwave.pictures.excerpt import PIXELS, Excerpt
-from rimwave.pictures.style import PAGE_WIDTH, panels, spread
+from rimwave.pictures.excerpt import PIXELS
+from rimwave.pictures.frames import LIGHT, Frame, Frames
+from rimwave.pictures.style import PAGE_WIDTH, panels
 from rimwave.support.arrays import Floats
 
 _COLOURS = "RdBu_r"
 _MOST_PANELS, _MOST_FRAMES = 6, 200
 _SWING = 0.07  # the boundary's largest displacement, as a share of the domain's width
-_LIGHT = np.array([0.3, -0.6, 0.74])
 
-type Frame = dict[str, Floats]
 type View = Callable[[Any, Frame, float], None]
 
 
@@ -44,40 +41,12 @@ def _typeset(number: float) -> str:
     return rf"{digits}\times10^{{{int(exponent)}}}" if exponent else digits
 
 
-class Film:
+class Film(Frames):
     def __init__(
         self, folder: Path, snapshots: list[tuple[float, str]], titles: dict[Any, str] | None = None
     ) -> None:
-        self._titles = titles or {}
-        self._folder = folder
-        self._case = stored_case(folder)
-        on = self._case.get("output", {}).get("fields_on")
-        plane = None if on in (None, "walls") else plane_of(on)
-        self._excerpt = excerpt = Excerpt(folder / snapshots[-1][1], plane)
-        self._snapshots = [x for x in snapshots if excerpt.fits(folder / x[1])]
-        self._mesh = mesh = excerpt.mesh
-        self._low, self._high, self._width, self._level = (
-            excerpt.low,
-            excerpt.high,
-            excerpt.width,
-            excerpt.level,
-        )
-        self._is_flat = mesh.nodes.shape[1] == 2
-        self.has_plane, self._has_surface = (
-            self._is_flat or not excerpt.is_walls,
-            not (self._is_flat or plane),
-        )
-        pieces = 600 if self._is_flat else 12_000
-        self._bulk = geometry.patch(
-            mesh.cell,
-            mesh.cells[excerpt.shown],
-            pieces if excerpt.is_walls else 30_000 if self._is_flat else 100_000,
-        )
-        if excerpt.is_walls:  # which side is the outer one is not known, so all face the light
-            self._surface, normals = self._bulk, geometry.unit_normals(mesh, self._bulk)
-            self._normals = normals * np.sign(normals @ _LIGHT[: normals.shape[-1]])[..., None]
-        else:
-            self._surface, self._normals = geometry.outer_surface(mesh, *excerpt.exterior, pieces)
+        super().__init__(folder, snapshots)
+        self._titles, excerpt = titles or {}, self._excerpt
         first = excerpt.frame(folder / snapshots[-1][1])
         # The facets on which u, and those on which w, is the boundary's own motion.
         marks = first["boundary"][self._surface.members]
@@ -87,10 +56,6 @@ class Film:
         if excerpt.is_walls and self._is_flat:
             self._moving = {}
         self._swings: dict[str, float] = {}
-
-    def _frames(self, most: int) -> Iterator[tuple[float, Frame]]:
-        for t, name in spread(self._snapshots, most):
-            yield t, self._excerpt.frame(self._folder / name)
 
     def _scale_motion(self, most: int) -> None:
         """One magnification for all frames, so that they can be compared."""
@@ -109,36 +74,6 @@ class Film:
                 "surface",
                 self._sheet(draw, name, self._values_on_surface, own_scales, projection="3d"),
             )
-
-    def rasters(self, most: int, pixels: int) -> tuple[dict[str, Floats], list[float], Floats, str]:
-        """The two axes of a grid in the plane, some times, u there at each, and what is shown."""
-        low, high = self._low[:2], self._high[:2]
-        counts = np.maximum(pixels * (high - low) / (high - low).max(), 2).astype(int)
-        axes = {
-            self._name(k): low[k] + (np.arange(n) + 0.5) * (high - low)[k] / n
-            for k, n in enumerate(counts)
-        }
-        times, frames = [], []
-        for t, frame in self._frames(most):
-            specks = self._mesh.nodes[self._excerpt.specks, :2], frame["u"][self._excerpt.specks]
-            frames.append(geometry.rasterised(self._plane(frame), specks, *axes.values()))
-            times.append(t)
-        where = "" if self._is_flat else self._view().replace("$", "")
-        return axes, times, np.array(frames), where
-
-    def wall_values(self, most: int) -> tuple[Floats, list[float], Floats]:
-        """The corners of the walls' pieces, some times, and u on each piece at each."""
-        times, frames = zip(
-            *((t, self._piece_means(x)) for t, x in self._frames(most)), strict=True
-        )
-        return self._bulk.at_corners(self._mesh.nodes), list(times), np.array(frames)
-
-    def _piece_means(self, frame: Frame) -> Floats:
-        return self._bulk.at_corners(frame["u"][:, None]).mean(axis=(1, 2))
-
-    @property
-    def is_walls(self) -> bool:
-        return self._excerpt.is_walls
 
     def _values_in_plane(self, frame: Frame) -> Floats:
         return np.r_[self._plane(frame)[..., -1].ravel(), frame["u"][self._excerpt.specks]]
@@ -196,22 +131,13 @@ class Film:
 
     def _view(self) -> str:
         if not self._is_flat:
-            level = round(self._level / self._width, 3) * self._width + 0
-            return f"The slice ${self._name(2)}$ = {level:.3g}."
+            return self._slice
         moves = " or ".join(f"${_typeset(swing)}\\,{name}$" for name, swing in self._swings.items())
         return f"Thick line: the boundary, moved along its normal by {moves}." if moves else ""
-
-    def _name(self, axis: int) -> str:
-        return "xyz"[self._excerpt.axes[axis]]
 
     def _turned(self, point: list[float]) -> Floats:
         """In the order of the picture's axes."""
         return np.array([*point, 0])[self._excerpt.axes]
-
-    def _plane(self, frame: Frame) -> Floats:
-        """Triangles, with the coordinates and then u at their corners."""
-        corners = self._bulk.at_corners(np.column_stack([self._mesh.nodes, frame["u"]]))
-        return corners if self._is_flat else geometry.cut(corners, self._level)
 
     def _colour_plane(self, axes: Any, frame: Frame, colours: dict[str, Any]) -> None:
         pieces, specks = self._plane(frame), self._excerpt.specks
@@ -307,7 +233,7 @@ class Film:
         values = surface.at_corners(frame[name]).mean(axis=1)
         normal = self._normals[:, surface.simplices].mean(axis=2).reshape(-1, 3)
         colours = colormaps[_COLOURS](0.5 + values / (2 * limit))
-        colours[:, :3] *= 0.8 + 0.2 * (normal @ _LIGHT)[:, None]
+        colours[:, :3] *= 0.8 + 0.2 * (normal @ LIGHT)[:, None]
         if name == "w":  # grey where the boundary has no w
             colours[~np.repeat(self._moving["w"], len(surface.simplices))] = 0.6, 0.6, 0.6, 0.2
         triangles = surface.at_corners(self._mesh.nodes)

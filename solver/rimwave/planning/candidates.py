@@ -11,7 +11,7 @@ from rimwave.planning.survey import Survey
 from rimwave.solvers.stages import complex_factors_fit
 
 _HIGHEST = 6  # higher orders shorten the step by as much as they save in nodes
-_WITHOUT_FACTORS = 4  # how much dearer an implicit run is
+_WITHOUT_FACTORS = 1.5  # how much dearer an implicit run is
 _TOO_COARSE = 1.3  # times the error that is allowed
 _WORTH_MESHING = 0.7  # the seconds that a lower order promises, over the last
 

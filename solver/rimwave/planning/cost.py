@@ -22,7 +22,7 @@ class Method(NamedTuple):
         """`crossings` are the times in which a wave crosses the height of some cells."""
         nodes, order = count * cell.nodes_for_each, cell.order
         if not self.is_explicit:  # by a sparse factor
-            factor, step = 7e-9 * nodes**2, 1.4e-7 * nodes ** (4 / 3)
+            factor, step = 2.5e-9 * nodes**2, 9e-8 * nodes ** (4 / 3)
             if cell.dimension < 3:
                 factor, step = 2e-7 * nodes**1.5, 1.5e-6 * nodes
             return factor + step * self.duration / self.longest_step

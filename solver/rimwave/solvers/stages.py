@@ -25,7 +25,8 @@ from rimwave.system.system import System
 _REUSE = 1.5  # a matrix is kept until the step or the diagonal is off by about this factor
 _FEWEST = 10_000  # unknowns; below, a whole factor is as quick as an incomplete one
 _WORTH_ELIMINATING = 3000  # unknowns
-_SHORT = 20  # σ² K over M on the diagonal, up to which it is quicker; measured in 2D and 3D
+# σ² K over M on the diagonal, up to which ours and PETSc's are quicker; measured in 2D and 3D.
+_SHORT, _SHORT_FOR_PETSC = 400, 20
 _DROP = 2e-4  # of an incomplete factor; an iteration over all stages is dear, so it keeps more
 _FACTOR_COST = 25  # of a complex factor, in iterations
 
@@ -201,11 +202,16 @@ class _Incomplete(_Diagonalised):
         return system.cells.usual_peak(np.abs(system.stiffness.diagonal()) / system.mass.diagonal())
 
     def suits(self, tau: float) -> bool:
-        return (self.shift * tau) ** 2 * self._pitch < _SHORT
+        most = _SHORT if self._is_own else _SHORT_FOR_PETSC
+        return (self.shift * tau) ** 2 * self._pitch < most
+
+    @property
+    def _is_own(self) -> bool:
+        return self._solver.settings.wants_own_factor(self._system.layout.global_size)
 
     def _factorised(self, matrix: ComplexOperator) -> Factor:
         system, cells = self._system, self._system.cells
-        if self._solver.settings.wants_own_factor(system.layout.global_size):
+        if self._is_own:
             with suppress(FactorError):
                 factorise = partial(IncompleteFactor.of, system, drop=_DROP)
                 return reduced_factor(system, matrix, factorise, is_exact=False)

@@ -1,5 +1,6 @@
 """Holds every run to its energy budget: energy + dissipated − work stays as it starts."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -43,10 +44,11 @@ class Audit:
         """Of each step, at no cost."""
         self._least, self._most = min(self._least, state.work), max(self._most, state.work)
 
-    def share_of_peak(self, state: State) -> float:
-        """Of the energy. It is 1 while there has been none."""
+    def decibels_below_peak(self, state: State) -> float:
+        """Of the energy. It is 0 while there has been none."""
         self.ledger = replace(self.ledger, peak=max(self.ledger.peak, state.energy))
-        return state.energy / self.ledger.peak if self.ledger.peak else 1.0
+        share = state.energy / self.ledger.peak if self.ledger.peak else 1.0
+        return 10 * math.log10(1 / max(share, 1e-30))
 
     def check(self, state: State, is_last: bool) -> None:
         system, ledger, energy = self._system, self.ledger, state.energy

@@ -177,8 +177,7 @@ class Stepper:
     def _listen(self) -> None:
         """For time.until_decay."""
         if self._time.until_decay and self.steps % _STEPS_BETWEEN_LISTENING == 0:
-            left = self.audit.share_of_peak(self.state)
-            self.rung_out = -10 * math.log10(max(left, 1e-30)) / self._time.until_decay
+            self.rung_out = self.audit.decibels_below_peak(self.state) / self._time.until_decay
 
     def step(self, stop: float) -> None:
         """One step, which does not pass `stop`. After a failure the state is the last good one."""

@@ -8,7 +8,7 @@ import numpy as np
 from rimwave.output.fields import INDEX
 from rimwave.output.vtu import read_pvd
 from rimwave.pictures.curves import curve_in, is_on_an_interval
-from rimwave.pictures.snapshots import Film
+from rimwave.pictures.frames import Frames
 from rimwave.pictures.style import spread
 from rimwave.support.arrays import Floats
 from rimwave.webpage.page import Figure, Page, packed
@@ -27,7 +27,7 @@ def field_in(page: Page, folder: Path, kind: str | None) -> None:
     if is_on_an_interval(folder / snapshots[-1][1]):
         figure, times, frames = _curves(folder, spread(snapshots, 5 * _MOST_FRAMES))
         note = ""
-    elif (film := Film(folder, snapshots)).is_walls:
+    elif (film := Frames(folder, snapshots)).is_walls:
         figure, times, frames = _walls(film)
     else:
         axes, times, frames, where = film.rasters(_MOST_FRAMES, _PIXELS)
@@ -80,7 +80,7 @@ def _plane(axes: dict[str, Floats]) -> Figure:
     }
 
 
-def _walls(film: Film) -> tuple[Figure, list[float], Floats]:
+def _walls(film: Frames) -> tuple[Figure, list[float], Floats]:
     """As a dot on each piece of them, which serves for curves and surfaces of any size."""
     corners, times, frames = film.wall_values(_MOST_FRAMES)
     some = slice(None, None, 1 + len(corners) // _MOST_PIECES)
