@@ -36,7 +36,8 @@ def page_of(results: Folder) -> str:
         runs = {x.parent.name: read_summary(x.parent) for x in sorted(path.glob(f"*/{SUMMARY}"))}
         case = next((x.get("case", {}) for x in runs.values()), {})  # that of the first run
         summary = {"warnings": [f"{x}: {y}" for x in runs for y in runs[x].get("warnings", [])]}
-    page = Page(f"{path.absolute().name}: rimwave {results.kind}")
+    command = "converge" if results.kind == "study" else results.kind
+    page = Page(f"{path.absolute().name}: rimwave {command}")
     _add_summary(page, summary)
     parts: list[tuple[str, Callable[[], object]]] = [
         ("Geometry", lambda: geometry_in(page, path, case)),
