@@ -1,5 +1,6 @@
 """mesh.frequency, time.until_decay and the dry run."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ from rimwave import Case, dry_run, response, run
 from rimwave.planning import choices_for
 from rimwave.support.errors import collecting_warnings
 from rimwave.support.parallel import WORLD
-from support import on_ranks, rimwave
+from support import case_of, on_ranks, rimwave
 
 TWO_MEDIA = """SetFactory("OpenCASCADE");
 Rectangle(1) = {0, 0, 0, 2, 1}; Rectangle(2) = {2, 0, 0, 1, 1}; Coherence;
@@ -98,3 +99,11 @@ def test_a_dry_run_writes_nothing_and_counts_the_steps():
     printed = rimwave("run", "dashpot-string.toml", "--dry-run", "--set", "time.end=0.1").stdout
     assert all(x in printed for x in ("unknowns", "steps", "memory", "time"))
     assert [x.name for x in Path().iterdir()] == ["dashpot-string.toml"]
+
+
+def test_a_dry_run_warns_if_the_steps_are_shrinking(monkeypatch):
+    monkeypatch.setattr(sys.modules[dry_run.__module__], "_SECONDS_WITH_TOLERANCE", 0)
+    time = {"end": 10, "tolerance": 1e-6, "scheme": "gauss"}
+    for source, is_warned in (("u^3", True), ("-100*u", False)):
+        case = case_of(bulk={"source": source}, initial={"u": 1}, time=time)
+        assert ("getting shorter" in " ".join(dry_run(case).warnings)) == is_warned

@@ -108,3 +108,14 @@ def test_without_a_compiler_petscs_factor_serves(monkeypatch):
 
     monkeypatch.setattr(triangular, "function", no_compiler)
     assert ends("kernels")[:, :2] == pytest.approx(expected[:, :2], rel=1e-7)
+
+
+def energy_on_two_cells(operators):
+    settings = {"mesh.lengths": [2, 1], "mesh.size": 1, "mesh.cell": "quadrilateral"}
+    settings |= {"solver.operators": operators, "solver.method": "krylov"}
+    return solved(case_of(settings, **ROOM)).energy
+
+
+def test_a_rank_may_have_no_rows():
+    expected = energy_on_two_cells("matrices")
+    assert on_ranks(3, energy_on_two_cells, "kernels") == pytest.approx(expected, rel=1e-8)
