@@ -103,7 +103,7 @@ def test_solver_tolerances_do_not_show_in_the_error(step):
 
 def test_large_steps_get_a_factor_and_small_ones_do_not():
     def method(step):
-        time = {"end": 20 * step, "step": step}
+        time = {"end": 100 * step, "step": step}
         case = case_of(
             mesh={"shape": "disc", "size": 0.05}, initial={"u": "exp(-9*r^2)"}, time=time
         )
