@@ -16,7 +16,7 @@ import subprocess
 import tempfile
 import time
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ FLAGS += ["-fopenmp-simd", "-fPIC", "-shared"]
 _FOR_THIS_CPU: tuple[list[str], ...] = (["-march=native"], ["-mcpu=native"], [])
 
 ffi = FFI()
+doubles = partial(ffi.from_buffer, ffi.typeof("double[]"))  # of a contiguous array
 
 
 class BuildError(Exception):

@@ -10,13 +10,13 @@
  *   SQUARE                      1 if the metric is diagonal as well, and the same at all points
  *   CLASSES                     1 for the tetrahedra of symmetry.py
  *   RUNS                        1 if the nodes come as `find_runs` lists them
- *   LOW, HIGH                   the lanes that interleave the halves of two vectors
  */
 #include <stdint.h>
 
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 
 #define INLINE static inline __attribute__((always_inline))
+#define ALIGNED __attribute__((aligned(64)))
 #define UNROLLED _Pragma("GCC unroll 16")
 
 enum { PARTS = SLOPES ? DIM : 1, ENTRIES = ADVECTION ? PARTS : PARTS * (PARTS + 1) / 2 };
@@ -57,55 +57,83 @@ INLINE void carry(const lanes *metric, const double *weights, lanes flux[PARTS][
 
 #if LINE
 
-/* Multiplies each line of nodes along an axis by a table, or by its transpose, and by any scale. */
-INLINE void along(int axis, const double *table, int transposed, const lanes *scale, int add,
-                  const lanes *in, lanes *out)
+enum { HALF = LINE / 2, REST = LINE - HALF, LINE_TABLE = REST * (REST + HALF) };
+
+/* Multiplies a line of nodes by a table, whose `parity` is 1 if it keeps the line's mirror symmetry
+ * and -1 if it differentiates. So the line's even and odd part go apart, for half of the work. */
+INLINE void on_line(const double *table, int parity, const lanes *in, int stride, lanes out[LINE])
 {
-    const int stride = axis == 0 ? 1 : axis == 1 ? LINE : LINE * LINE;
-    for (int plane = 0; plane < NODES; plane += stride * LINE)
-        for (int first = plane; first < plane + stride; first++) {
-            lanes line[LINE];
-            UNROLLED for (int j = 0; j < LINE; j++)
-                line[j] = scale ? *scale * in[first + j * stride] : in[first + j * stride];
-            UNROLLED for (int i = 0; i < LINE; i++) {
-                lanes sum = add ? out[first + i * stride] : (lanes){0};
-                UNROLLED for (int j = 0; j < LINE; j++)
-                    sum += table[transposed ? j * LINE + i : i * LINE + j] * line[j];
-                out[first + i * stride] = sum;
-            }
-        }
+    const double(*of_even)[REST] = (const void *)table;
+    const double(*of_odd)[HALF] = (const void *)(table + REST * REST);
+    lanes even[REST], odd[HALF];
+    even[REST - 1] = in[HALF * stride];
+    UNROLLED for (int j = 0; j < HALF; j++) {
+        even[j] = in[j * stride] + in[(LINE - 1 - j) * stride];
+        odd[j] = in[j * stride] - in[(LINE - 1 - j) * stride];
+    }
+    UNROLLED for (int i = 0; i < REST; i++) {
+        lanes a = of_even[i][0] * even[0], b = of_odd[i][0] * odd[0];
+        UNROLLED for (int j = 1; j < REST; j++) a += of_even[i][j] * even[j];
+        UNROLLED for (int j = 1; j < HALF; j++) b += of_odd[i][j] * odd[j];
+        out[LINE - 1 - i] = parity > 0 ? a - b : b - a;
+        out[i] = i < HALF ? a + b : parity > 0 ? a : b;
+    }
 }
+
+#define FOR_EACH_LINE(axis, first, stride)                                                    \
+    for (int stride = axis == 0 ? 1 : axis == 1 ? LINE : LINE * LINE, plane = 0; plane < NODES; \
+         plane += stride * LINE)                                                              \
+        for (int first = plane; first < plane + stride; first++)
 
 #if SQUARE
 
 /* The axes do not mix, so the table is the stiffness of a line, over the weights of its rule. */
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
-    lanes sum[NODES];
-    UNROLLED for (int axis = 0; axis < DIM; axis++)
-        along(axis, table, 0, metric + axis, axis, u, sum);
-    for (int node = 0; node < NODES; node++) u[node] = weights[node] * sum[node];
+    lanes sums[NODES] ALIGNED, line[LINE];
+    UNROLLED for (int axis = 0; axis < DIM; axis++) {
+        const lanes scale = metric[axis];
+        FOR_EACH_LINE(axis, first, stride) {
+            on_line(table, 1, u + first, stride, line);
+            UNROLLED for (int i = 0, node = first; i < LINE; i++, node += stride) {
+                const lanes sum = axis ? sums[node] + scale * line[i] : scale * line[i];
+                if (axis < DIM - 1) sums[node] = sum;
+                else u[node] = weights[node] * sum;
+            }
+        }
+    }
 }
 
 #else
 
-/* The table takes a line's values to its points, and then differentiates at those. */
+INLINE void along(int axis, const double *table, int parity, int add, const lanes *in, lanes *out)
+{
+    FOR_EACH_LINE(axis, first, stride) {
+        lanes line[LINE];
+        on_line(table, parity, in + first, stride, line);
+        UNROLLED for (int i = 0, node = first; i < LINE; i++, node += stride)
+            out[node] = add ? out[node] + line[i] : line[i];
+    }
+}
+
+/* The table takes a line's values to its points and differentiates at those. The transposes follow. */
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
-    const double *values = table, *slopes = table + LINE * LINE;
-    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 0, 0, 0, u, u);
+    const double *values = table, *slopes = table + LINE_TABLE;
+    const double *values_back = table + 2 * LINE_TABLE, *slopes_back = table + 3 * LINE_TABLE;
+    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 1, 0, u, u);
     if (SLOPES) {
-        lanes flux[PARTS][POINTS];
+        lanes flux[PARTS][POINTS] ALIGNED;
         UNROLLED for (int axis = 0; axis < PARTS * (ADVECTION >= 0); axis++)
-            along(axis, slopes, 0, 0, 0, u, flux[axis]);
+            along(axis, slopes, -1, 0, u, flux[axis]);
         if (ADVECTION) carry(metric, weights, flux, u);
         else law(metric, weights, flux);
         UNROLLED for (int axis = 0; axis < PARTS * (ADVECTION <= 0); axis++)
-            along(axis, slopes, 1, 0, axis, flux[axis], u);
+            along(axis, slopes_back, -1, axis, flux[axis], u);
     } else {
         law(metric, weights, (lanes(*)[POINTS])u);
     }
-    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 1, 0, 0, u, u);
+    UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values_back, 1, 0, u, u);
 }
 
 #endif
@@ -247,23 +275,21 @@ INLINE void fetch(const lanes *half, int node)
         __builtin_prefetch((const double *)half + 8 * (node * LINES + line), 0, 2);
 }
 
-#ifdef __clang__
-#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-typedef int64_t lane_numbers __attribute__((vector_size(8 * LANES)));
-#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (lane_numbers){__VA_ARGS__})
-#endif
-
+/* Swaps the blocks beside the diagonal, of one width after the other. */
 INLINE void transpose(lanes square[LANES])
 {
-    UNROLLED for (int width = 1; width < LANES; width *= 2) {
-        lanes mixed[LANES];
-        UNROLLED for (int i = 0; i < LANES / 2; i++) {
-            mixed[2 * i] = SHUFFLE(square[i], square[i + LANES / 2], LOW);
-            mixed[2 * i + 1] = SHUFFLE(square[i], square[i + LANES / 2], HIGH);
+    UNROLLED for (int width = 1; width < LANES; width *= 2)
+        UNROLLED for (int i = 0; i < LANES; i++) {
+            if (i & width) continue;
+            const lanes a = square[i], b = square[i + width];
+            lanes low = {0}, high = {0};
+            UNROLLED for (int lane = 0; lane < LANES; lane++) {
+                low[lane] = lane & width ? b[lane - width] : a[lane];
+                high[lane] = lane & width ? b[lane] : a[lane + width];
+            }
+            square[i] = low;
+            square[i + width] = high;
         }
-        UNROLLED for (int i = 0; i < LANES; i++) square[i] = mixed[i];
-    }
 }
 
 /* The nodes inside a large cell, or inside one of its faces, are neighbours in a vector. A run is
@@ -348,14 +374,17 @@ void apply(int64_t batches, const int32_t *nodes, const double *metrics, const d
     const lanes *metric = (const lanes *)metrics;
     int32_t cleared = 0;
     for (int64_t batch = 0; batch < batches; batch++) {
-        lanes u[NODES] __attribute__((aligned(64)));
+        lanes u[NODES] ALIGNED;
         gather(nodes, factor, x, u, metric + METRICS / 2);
-        if (reached) {
+        if (reached && reached[batch] > cleared) {
             for (int32_t k = cleared; k < reached[batch]; k++) y[k] = 0;
             cleared = reached[batch];
+            const int32_t soon = RUNS && batch + 1 < batches ? reached[batch + 1] : 0;
+            for (int32_t k = cleared; k < soon; k += 8) __builtin_prefetch(x + k, 0, 2);
         }
         integrate(table, weights, metric, u);
         metric += METRICS;
+        __asm__("" : "+r"(nodes)); /* or the compiler would keep all addresses on the stack */
         nodes = scatter(nodes, u, y, metric);
     }
 }

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from rimwave.formula.matrices import entry_pairs
-from rimwave.kernels.build import ffi, function, native_lanes
+from rimwave.kernels.build import doubles, ffi, function, native_lanes
 from rimwave.kernels.symmetry import Classes, along_axes
 from rimwave.support.arrays import Floats, Indices
 
@@ -19,6 +19,7 @@ _SIGNATURE = (
     "void(*)(int64_t, int32_t*, double*, double*, double*, int32_t*, double, double*, double*)"
 )
 _MANY_NODES = 40
+_STRETCH = 256  # entries that are cleared at once
 _MOST_SLOTS = 1.5  # for each node; P2 has 1.6, and is quicker without classes
 
 
@@ -74,8 +75,16 @@ class Basis:
             return np.r_[flat.T.ravel(), flat.ravel()]
         if geometry == "square":
             weights = self.weights[: len(self.line_slopes)]
-            return (self.line_slopes.T * weights @ self.line_slopes / weights[:, None]).ravel()
-        return np.r_[self.line_values.ravel(), self.line_slopes.ravel()]
+            return _by_parity(self.line_slopes.T * weights @ self.line_slopes / weights[:, None])
+        tables = self.line_values, self.line_slopes, self.line_values.T, self.line_slopes.T
+        return np.concatenate(list(map(_by_parity, tables)))
+
+
+def _by_parity(table: Floats) -> Floats:
+    """Its first rows, for the sums and then the differences of a line's mirrored entries."""
+    half, rest = len(table) // 2, (len(table) + 1) // 2
+    even, odd = ((table + sign * table[:, ::-1])[:rest] / 2 for sign in (1, -1))
+    return np.r_[even[:, :rest].ravel(), odd[:, :half].ravel()]
 
 
 def _source(basis: Basis, dimension: int, geometry: Geometry, nodes: int, lanes: int) -> str:
@@ -95,9 +104,7 @@ def _source(basis: Basis, dimension: int, geometry: Geometry, nodes: int, lanes:
     }
     sizes |= {"RUNS": _has_runs(basis, nodes)}
     sizes |= {"ADVECTION": 0 if basis.values is None else -1 if basis.is_transposed else 1}
-    low, high = np.arange(2 * lanes).reshape(2, -1).T.reshape(2, -1).tolist()
-    macros = {name: [int(x)] for name, x in sizes.items()} | {"LOW": low, "HIGH": high}
-    return "".join(f"#define {name} {str(x)[1:-1]}\n" for name, x in macros.items()) + _loop()
+    return "".join(f"#define {name} {int(x)}\n" for name, x in sizes.items()) + _loop()
 
 
 def _has_runs(basis: Basis, nodes: int) -> bool:
@@ -138,7 +145,7 @@ class CellLoop:
         self._find_runs: Any = _has_runs(basis, slots.shape[1]) and function(
             source, "find_runs", "int64_t(*)(int64_t, void*, void*, void*)"
         )
-        self._tables = [ffi.from_buffer("double[]", table) for table in tables]
+        self._tables = list(map(doubles, tables))
         self.use_slots(slots)
 
     def use_slots(self, slots: Any) -> None:
@@ -168,18 +175,17 @@ class CellLoop:
 
     def add_product(self, factor: float, x: Floats, y: Floats) -> None:
         """y += factor A x, for two contiguous arrays."""
-        vectors = ffi.from_buffer("double[]", x), ffi.from_buffer("double[]", y)
-        self._apply(*self._arguments, ffi.NULL, factor, *vectors)
+        self._apply(*self._arguments, ffi.NULL, factor, doubles(x), doubles(y))
 
     def set_product(self, factor: float, x: Floats, y: Floats, in_order: int) -> None:
         """y = factor A x. It is quickest if the cells meet the first `in_order` nodes in turn."""
         if in_order not in self._reached:
             tops = self._slots.max(axis=(1, 2), where=self._slots < in_order, initial=-1)
-            self._reached[in_order] = ffi.from_buffer("int32_t[]", np.maximum.accumulate(tops + 1))
+            stretches = np.minimum((np.maximum.accumulate(tops) | _STRETCH - 1) + 1, in_order)
+            self._reached[in_order] = ffi.from_buffer("int32_t[]", stretches)
         reached = self._reached[in_order]
         y[reached[len(reached) - 1] :] = 0
-        vectors = ffi.from_buffer("double[]", x), ffi.from_buffer("double[]", y)
-        self._apply(*self._arguments, reached, factor, *vectors)
+        self._apply(*self._arguments, reached, factor, doubles(x), doubles(y))
 
     def _rows(self, batched: Any, cells: Indices) -> Any:
         return batched[cells // self._lanes, ..., cells % self._lanes]

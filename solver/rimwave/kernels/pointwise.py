@@ -12,7 +12,7 @@ import numpy as np
 
 from rimwave.formula.evaluation import Program
 from rimwave.formula.expression import ZERO, Expression, nodes, variable
-from rimwave.kernels.build import BuildError, ffi, function
+from rimwave.kernels.build import BuildError, doubles, ffi, function
 from rimwave.support.arrays import Floats, Indices
 
 _IN_C = {sign: f"{{0}} {sign} {{1}}" for sign in ("+", "-", "*", "/", "<", "<=", ">", ">=")} | {
@@ -67,7 +67,7 @@ class _Loop:
         self._program = Program(nodes(*self._roots), keep=set(self._roots))
         self._compiled: dict[tuple[type, ...], Any] = {}
 
-    def __call__(self, new: Callable[[], Vector], arguments: list[Any]) -> list[Any]:
+    def __call__(self, new: Callable[[], Vector], arguments: Sequence[Any]) -> list[Any]:
         results: list[Any] = [Sum(ffi.new("double*")) if x else new() for x in self._is_sum]
         if (kinds := tuple(map(type, results))) not in self._compiled:
             self._compiled[kinds] = self._compile(kinds)
@@ -75,22 +75,25 @@ class _Loop:
             return self._in_numpy(results, arguments)
         passed, lengths = [], set()
         for x in (*results, *arguments):
-            if isinstance(x, np.ndarray):
+            if (kind := type(x)) is np.ndarray:
                 lengths.add(len(x))
-                passed.append(_doubles(x))
-            elif isinstance(x, Picked):
+                passed.append(doubles(np.ascontiguousarray(x, float)))
+            elif kind is Picked:
                 lengths.add(len(x.places))
-                places = np.ascontiguousarray(x.places, np.int64)
-                passed += [_doubles(x.vector), ffi.from_buffer("int64_t[]", places)]
-            else:
-                passed.append(x.term if isinstance(x, Sum) else x)
+                passed.append(doubles(np.ascontiguousarray(x.vector, float)))
+                passed.append(
+                    ffi.from_buffer("int64_t[]", np.ascontiguousarray(x.places, np.int64))
+                )
+            elif x is not None:
+                passed.append(x.term if kind is Sum else x)
         if len(lengths) > 1:
             raise ValueError("the vectors differ in length")
         loop(lengths.pop(), *passed)
-        return [x.term[0] if isinstance(x, Sum) else x for x in results]
+        return [x.term[0] if type(x) is Sum else x for x in results]
 
-    def _in_numpy(self, results: list[Any], arguments: list[Any]) -> list[Any]:
+    def _in_numpy(self, results: list[Any], arguments: Sequence[Any]) -> list[Any]:
         given = [x.vector[x.places] if isinstance(x, Picked) else x for x in arguments]
+        given = [x for x in given if x is not None]
         values = self._program.run({}, dict(zip(self._arguments, given, strict=True)))
         size = next(len(x) for x in given if np.ndim(x))
         found = [np.broadcast_to(values[root], size).copy() for root in self._roots]
@@ -139,10 +142,6 @@ class _Loop:
             return None
 
 
-def _doubles(vector: Floats) -> Any:
-    return ffi.from_buffer("double[]", np.ascontiguousarray(vector, float))
-
-
 def fused(formulas: Callable[..., Sequence[Any]]) -> Callable[..., list[Any]]:
     """The function that results takes the maker of its vectors, and then the same arguments."""
     loops: dict[tuple[type, ...], _Loop] = {}
@@ -156,7 +155,7 @@ def fused(formulas: Callable[..., Sequence[Any]]) -> Callable[..., list[Any]]:
     def call(new: Callable[[], Vector], *arguments: Any) -> list[Any]:
         if (kinds := tuple(map(type, arguments))) not in loops:
             loops[kinds] = trace(arguments)
-        return loops[kinds](new, [x for x in arguments if x is not None])
+        return loops[kinds](new, arguments)
 
     return call
 

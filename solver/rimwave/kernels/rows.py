@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from rimwave.kernels.build import BuildError, ffi, function
+from rimwave.kernels.build import BuildError, doubles, ffi, function
 from rimwave.support.arrays import Floats, Indices
 
 _MATRIX = "int64_t, int32_t*, int64_t*, int32_t*, double*"
@@ -31,7 +31,7 @@ class PlacedRows:
             ffi.from_buffer("int32_t[]", self._rows),
             ffi.from_buffer("int64_t[]", self._starts),
             ffi.from_buffer("int32_t[]", self._columns),
-            ffi.from_buffer("double[]", self._entries),
+            doubles(self._entries),
         ]
 
     def add_product(
@@ -43,7 +43,7 @@ class PlacedRows:
             product = factor * self._product(x)
             y[self._rows] += product if scales is None else scales[self._rows] * product
         else:
-            by_row = ffi.NULL if scales is None else ffi.from_buffer("double[]", scales)
+            by_row = ffi.NULL if scales is None else doubles(scales)
             self._add(*self._arguments, factor, by_row, *vectors)
 
     def form(self, y: Floats, x: Floats) -> float:
@@ -56,7 +56,7 @@ class PlacedRows:
     def _buffers(self, x: Floats, y: Floats) -> list[Any]:
         if len(x) < self._lengths[0] or len(y) < self._lengths[1]:
             raise ValueError("a vector is too short")
-        return [ffi.from_buffer("double[]", z) for z in (np.ascontiguousarray(x, float), y)]
+        return [doubles(np.ascontiguousarray(x, float)), doubles(y)]
 
     def _product(self, x: Floats) -> Floats:
         parts = self._entries, self._columns, self._starts

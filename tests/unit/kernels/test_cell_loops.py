@@ -98,7 +98,7 @@ def test_kernels_equal_ufl_on_several_ranks(ranks):
     ],
 )
 def test_the_c_compiles_without_warnings(sizes):
-    usual = "LANES=2 DIM=3 DEPTH=2 LOW=0,2 HIGH=1,3 RUNS=0 ADVECTION=0"
+    usual = "LANES=2 DIM=3 DEPTH=2 RUNS=0 ADVECTION=0"
     macros = dict(x.split("=") for x in f"{usual} {sizes}".split())
     defined = [f"-D{name}={value}" for name, value in macros.items()]
     sources = Path(build.__file__).parent.glob("*.c")
