@@ -42,14 +42,14 @@ class Halo:
     def update(self, local: NDArray[Any]) -> None:
         """Copy the owners' values to the ghosts."""
         if not self.is_empty:
-            arguments = _unit(local), local, local, MPI.REPLACE
+            arguments = _UNITS[local.dtype], local, local, MPI.REPLACE
             self._forest.bcastBegin(*arguments)
             self._forest.bcastEnd(*arguments)
 
     def accumulate(self, local: NDArray[Any], combine: MPI.Op = MPI.SUM) -> None:
         """Combine the ghosts' values into the owners'."""
         if not self.is_empty:
-            arguments = _unit(local), local, local, combine
+            arguments = _UNITS[local.dtype], local, local, combine
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
@@ -61,8 +61,8 @@ class Halo:
         return counts > 0
 
 
-def _unit(local: NDArray[Any]) -> MPI.Datatype:
-    return _UNITS[local.dtype.name]
-
-
-_UNITS = {"float64": MPI.DOUBLE, "int64": MPI.INT64_T, "int32": MPI.INT}
+_UNITS: dict[Any, MPI.Datatype] = {
+    np.dtype(np.float64): MPI.DOUBLE,
+    np.dtype(np.int64): MPI.INT64_T,
+    np.dtype(np.int32): MPI.INT,
+}

@@ -3,16 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
-from weakref import WeakValueDictionary, finalize
 
 import numpy as np
 
 from rimwave.algebra.halo import Halo
+from rimwave.algebra.pool import Pool
 from rimwave.support.arrays import Floats, Indices, Mask
 
 type Selection = Indices | slice
-
-_WORTH_KEEPING = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +73,7 @@ class Layout:
             if not isinstance(x.nodes, slice)
         ]
         self._extra_hosts = np.asarray(self.u(np.concatenate([np.empty(0, int), *own]))) - first_own
-        self._spares: list[Floats] = []
-        self._roomy: WeakValueDictionary[int, Floats] = WeakValueDictionary()
+        self._pool = Pool(self.local_size)
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
 
     def add_view(self, name: str, nodes: Indices, twins: Indices) -> None:
@@ -131,26 +128,16 @@ class Layout:
         return slice(own[0], own[-1] + 1) if is_dense else own
 
     def new_local(self) -> Floats:
-        """Large blocks of fresh memory cost page faults, so unused ones are used again."""
-        if self.local_size < _WORTH_KEEPING:
-            return np.empty(self.local_size)
-        memory = self._spares.pop() if self._spares else np.empty(self.local_size)
-        # Every view of this array keeps it alive, so its memory comes back after the last of them.
-        local = np.frombuffer(memory.data)
-        finalize(local, self._spares.append, memory).atexit = False
-        return local
+        return self._pool.take()
 
     def new_vector(self) -> Floats:
         """With room for its ghosts around it, so that `with_ghosts` need not copy it."""
-        vector = self.new_local()[self.owned]
-        if not self.halo.is_empty:
-            self._roomy[id(vector)] = vector
-        return vector
+        return self._pool.take() if self.halo.is_empty else self._pool.take_part(self.owned)
 
     def with_ghosts(self, vector: Floats) -> Floats:
         if self.halo.is_empty:
             return vector
-        if vector.base is not None and self._roomy.get(id(vector)) is vector:
+        if vector.base is not None and self._pool.is_only_part(vector):
             self.halo.update(vector.base)
             return vector.base
         local = (

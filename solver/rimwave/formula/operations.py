@@ -15,7 +15,7 @@ class Operation(NamedTuple):
 
 def _power(base: Any, exponent: Any) -> Any:
     # For u^3 and its kin, products are many times faster than pow.
-    if np.ndim(exponent) == 0 and exponent in range(2, 9):
+    if np.ndim(exponent) == 0 and float(exponent) in range(2, 9):
         half = base if exponent < 4 else _power(base, exponent // 2)
         return half * half * base if exponent % 2 else half * half
     return np.power(base, exponent)
