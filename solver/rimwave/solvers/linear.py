@@ -130,6 +130,15 @@ class LinearSolver:
             self._system.layout.remember(x)
             return (-1 * matrix).times(x, (1, right_side(x)))
 
+        def correction(r: Floats, fall: float) -> Floats:
+            r[self._system.fixed] = 0
+            swept = (
+                None if is_local(matrix) else self.preconditioner.sweep(r)
+            )  # `residual` checks it
+            return (
+                self.improve(matrix, r, None, max(fall / _SLACK, 1e-6)) if swept is None else swept
+            )
+
         def newton_step(x: Floats, r: Floats, fall: float) -> Floats:
             jacobian = matrix - slope(x)
             if has_small_cells(matrix) and not is_local(jacobian):  # it cannot be assembled
@@ -141,7 +150,7 @@ class LinearSolver:
         root = find_root(
             self._system.comm,
             residual,
-            lambda r, fall: self.improve(matrix, r, None, max(fall / _SLACK, 1e-6)),
+            correction,
             guess,
             self._weights,
             lambda first: tolerance * (size or first),

@@ -142,6 +142,13 @@ class ReusedPreconditioner:
         cost = iterations * setup.model.iteration(setup.method) + setup.model.round
         return correction, RefinementPass(setup, cost, swept, not converged)
 
+    def sweep(self, residual: Floats) -> Floats | None:
+        """A correction by the preconditioner alone, if that has been gaining digits."""
+        if not (self._setup and self._setup.sweep_suffices and self._setup.first_rounds):
+            return None
+        self.iterations += 1
+        return self._petsc.sweep(residual)
+
     def after_round(
         self,
         matrix: Operator,
