@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parents[2]
-TURNS = 20
+TURNS = 80  # the machine changes its speed within seconds
 
 
 def checked_out(commit: str, folder: str) -> str | None:

@@ -152,16 +152,23 @@ class Operator:
     def local_matrix(self, columns: Any = None) -> Any:
         """This rank's cells' share, as one SciPy matrix on local vectors, or some columns of it."""
         size = self.layout.local_size
-        places = np.arange(size, dtype=np.int32)
         result = sparse.csr_array((size, size))
-        family, entries = None, result.tocoo()
+        family, matrix = None, result
         for block, factor in sorted(
             self.terms.items(), key=lambda term: term[0].on_wall, reverse=True
         ):
             if columns is not None:
-                entries = block.some_columns(columns[block.columns])
+                matrix = block.some_columns(columns[block.columns])
             elif not block.family or block.family != family:
-                family, entries = block.family, block.matrix.tocoo()
-            where = places[block.rows][entries.row], places[block.columns][entries.col]
-            result = result + sparse.csr_array((factor * entries.data, where), shape=(size, size))
+                family, matrix = block.family, block.matrix
+            result = result + factor * _placed(matrix, block, size)
         return result
+
+
+def _placed(matrix: Any, block: Block, size: int) -> Any:
+    """At a block's places in local vectors."""
+    if block.size == size and isinstance(block.rows, slice) and isinstance(block.columns, slice):
+        return sparse.csr_array(matrix)
+    places, entries = np.arange(size, dtype=np.int32), matrix.tocoo()
+    where = places[block.rows][entries.row], places[block.columns][entries.col]
+    return sparse.csr_array((entries.data, where), shape=(size, size))

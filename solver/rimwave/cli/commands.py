@@ -26,6 +26,7 @@ from rimwave.cli.options import (
 )
 from rimwave.support.errors import INTERRUPTED, ComputationError, InputError, suggest
 from rimwave.support.interruption import Interruption
+from rimwave.support.loading import lasting_imports
 from rimwave.support.shipped_files import shipped_cases
 from rimwave.version import __version__
 
@@ -82,10 +83,11 @@ def run(
     with reported():
         interruption = Interruption(seconds(wall_time))
     with interruption.listening(for_good=True), parallel_job(ranks):
-        case = load_case(case_file, settings)
-        from rimwave.commands.run import run_in
-        from rimwave.output.folder import claimed
-        from rimwave.support.parallel import WORLD
+        with lasting_imports():
+            case = load_case(case_file, settings)
+            from rimwave.commands.run import run_in
+            from rimwave.output.folder import claimed
+            from rimwave.support.parallel import WORLD
 
         with (
             claimed(WORLD, output, case.name, "run", overwrite=overwrite, resume=resume) as folder,

@@ -20,6 +20,7 @@ from rimwave.support.parallel import warn
 
 _AIM = 0.5  # of what a step is allowed
 _TRUSTED_ORDER = 4  # beyond it, the mesh's fast waves keep an error from falling as promised
+_KEPT = 0.88, 1.25  # a smaller change does not repay a new matrix and the loss of its first guesses
 _MOST_GROWTH = 3.0  # so that no wave goes unseen from resolved to far too fast
 _SHORTEST, _CRAWLING = 2e-14, 1e-10  # steps, as fractions of the run
 _MOST_CRAWLING_STEPS = 3000
@@ -99,7 +100,7 @@ class AdaptiveSteps:
         self._refuse_to_chatter(result)
         if factor >= _MOST_GROWTH:  # a step that was cut short says nothing against a longer one
             self.step = max(self.step, _MOST_GROWTH * tau)
-        elif not 0.93 * tau < factor * tau < 1.15 * self.step:  # a steady step keeps its matrix
+        elif not _KEPT[0] * tau < factor * tau < _KEPT[1] * self.step:
             self.step = factor * tau
         self.step = min(max(self.step, shortest), self._longest)
         return result

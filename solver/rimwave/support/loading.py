@@ -1,6 +1,9 @@
-"""The wheel of DOLFINx finds its MPI library only once mpi4py has loaded it."""
+"""How the large libraries are loaded."""
 
+import gc
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -15,4 +18,16 @@ class _MpiFirst:
 
 
 def load_mpi_before_dolfinx() -> None:
+    """The wheel of DOLFINx finds its MPI library only once mpi4py has loaded it."""
     sys.meta_path.insert(0, _MpiFirst())
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Modules stay until the process ends, so the garbage collector need never go through them."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
