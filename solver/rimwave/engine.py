@@ -56,6 +56,7 @@ class Engine:
         settings = SolverSettings.of(case, domain.dimension, kind.solves_per_step)
         self._stepper_from = partial(Stepper, system, kind, case.time, settings)
         self.stepper = self._stepper_from(u, v)
+        system.layout.pool.release()
         warn_of_doubts(self.problem, self.stepper)
 
     def start_again(self, u: Floats, v: Floats, changed: list[Field]) -> None:

@@ -73,7 +73,7 @@ class Layout:
             if not isinstance(x.nodes, slice)
         ]
         self._extra_hosts = np.asarray(self.u(np.concatenate([np.empty(0, int), *own]))) - first_own
-        self._pool = Pool(self.local_size)
+        self.pool = Pool(self.local_size)
         self._remembered: tuple[Floats, Floats, dict[Any, Floats]] | None = None
 
     def add_view(self, name: str, nodes: Indices, twins: Indices) -> None:
@@ -128,16 +128,16 @@ class Layout:
         return slice(own[0], own[-1] + 1) if is_dense else own
 
     def new_local(self) -> Floats:
-        return self._pool.take()
+        return self.pool.take()
 
     def new_vector(self) -> Floats:
         """With room for its ghosts around it, so that `with_ghosts` need not copy it."""
-        return self._pool.take() if self.halo.is_empty else self._pool.take_part(self.owned)
+        return self.pool.take() if self.halo.is_empty else self.pool.take_part(self.owned)
 
     def with_ghosts(self, vector: Floats) -> Floats:
         if self.halo.is_empty:
             return vector
-        if vector.base is not None and self._pool.is_only_part(vector):
+        if vector.base is not None and self.pool.is_only_part(vector):
             self.halo.update(vector.base)
             return vector.base
         local = (

@@ -1,5 +1,6 @@
 """Memory for vectors of one size. Fresh memory costs page faults, so it is used again."""
 
+import ctypes
 from weakref import ref
 
 import numpy as np
@@ -23,7 +24,7 @@ class Pool:
             self._spares += _side_by_side(self._size)
         memory = self._spares.pop()
         # Every view of this array keeps it alive, so its memory comes back after the last of them.
-        vector = np.frombuffer(memory.data)
+        vector: Floats = np.frombuffer(memory.data)
         watch = ref(vector, self._take_back)
         self._lent[id(watch)] = watch, memory, id(vector)
         return vector
@@ -32,6 +33,12 @@ class Pool:
         _, memory, whole = self._lent.pop(id(watch))
         self._parts.pop(whole, None)
         self._spares.append(memory)
+
+    def release(self) -> None:
+        """Gives large spare vectors back to the system, before other work that needs memory."""
+        if 2 * self._size > _SLAB:  # smaller ones share their memory
+            self._spares.clear()
+            getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # glibc would keep it
 
     def take_part(self, places: slice) -> Floats:
         """Of a vector whose other entries are unused."""

@@ -77,6 +77,7 @@ class Checkpoints:
                 for name, vector in zip(names, vectors, strict=True):
                     yield name, nodes.arranged(self._problem.nodal(vector, field))
 
+        self._problem.layout.pool.release()
         with replacing(self._comm, self._folder, CHECKPOINT, self._ordering.spread) as file:
             write_archive(file, {"header": json.dumps(header)}, runs())
 

@@ -19,7 +19,7 @@ from rimwave.algebra.operator import Multiplied
 from rimwave.algebra.vectors import Term, combination
 from rimwave.kernels.pointwise import fused, into, picked
 from rimwave.schemes.scheme import ExplicitScheme, Memory
-from rimwave.schemes.state import State
+from rimwave.schemes.state import State, bare
 from rimwave.solvers.linear import LinearSolver
 from rimwave.solvers.local import LocalSolver
 from rimwave.solvers.modified_equation import STABLE_ANGLE, Equations, ModifiedEquations
@@ -54,9 +54,9 @@ class Leapfrog4(ExplicitScheme):
 
     def __init__(self, system: System, solver: LinearSolver) -> None:
         super().__init__(system, solver)
-        self._predictor, self._corrector = LocalSolver(system), LocalSolver(system)
+        self._predictor = LocalSolver(system)
+        self._corrector = LocalSolver(system) if system.damping_blocks else self._predictor  # N = P
         self._equations = ModifiedEquations(system, solver.spectrum)
-        self._scratch = np.zeros((2, system.layout.size))  # 0 where the budget needs no velocity
 
     def step(self, state: State, tau: float) -> State:
         now = state.motion if isinstance(state, MovingState) else None
@@ -107,6 +107,7 @@ class Leapfrog4(ExplicitScheme):
         if system.moving_stiffness_keys:
             load_rate = self._add_products(load_rate, (-1 * system.stiffness_rate(t), now.u))
         v = central
+        del central, a  # this is where a run takes most memory
         for factor, q in ((eps, None if A.is_mild else resisting), (-2 * eps, resisting)):
             v = self._shifted(A, v, factor, [load_rate, A.K @ v, q])
             v[system.fixed] = system.prescribed(t, 1)
@@ -135,9 +136,9 @@ class Leapfrog4(ExplicitScheme):
         modified, central = state.u, state.v
         for _ in range(2):
             trial, _ = self._first_motion(state, tau, A, modified, central)
-            modified = self._sum((1, state.u), (-1, trial.u), (1, modified))
             central = self._sum((1, state.v), (-1, self._velocity(trial)), (1, central))
-            del trial  # this is where a run takes most memory
+            modified = self._sum((1, state.u), (-1, trial.u), (1, modified))
+            del trial
         motion, damped = self._first_motion(state, tau, A, modified, central)
         if A.is_mild:
             return motion._replace(powers=self._powers(motion, state.v, state.v))
@@ -214,6 +215,10 @@ class Leapfrog4(ExplicitScheme):
         sample = Sample(1, now.t, v, loads, lambda: now.u, undamped_side)
         return budget(system, [sample._replace(damped=Multiplied(system.layout, damped))])
 
+    @cached_property
+    def _scratch(self) -> Floats:
+        return np.zeros((2, self.system.layout.size))  # 0 where the budget needs no velocity
+
     def _next_state(self, state: State, now: Motion, then: Motion, kept_powers: int) -> State:
         system, tau = self.system, now.tau
         if system.keeps_its_energy:
@@ -268,6 +273,11 @@ class MovingState(State):
     @cached_property
     def v(self) -> Floats:
         return self.velocity()
+
+    @cached_property
+    def energy(self) -> float:
+        """By a copy, as no step needs the products that it would keep."""
+        return bare(self, "v", "rough_v").energy
 
     @cached_property
     def rough_v(self) -> Floats:

@@ -95,7 +95,7 @@ class LinearSolver:
     ) -> tuple[Floats, SolutionPredictor]:
         """The same, from the caller's own predictor. Also the predictor that follows."""
         if is_local(matrix):
-            x = self._solve_locally(matrix, rhs, fixed_values)
+            self._system.layout.remember(x := self._local.solve(matrix, [rhs], fixed_values))
             return x, SolutionPredictor((x, *past.solutions[:1]))
         self._weigh_by(matrix)
         guess, expected = past.solution, past.product
@@ -166,7 +166,7 @@ class LinearSolver:
         """Solve to a relative residual, from 0 or from a guess that has the fixed values."""
         if is_local(matrix):
             fixed_values = 0.0 if guess is None else guess[self._system.fixed]
-            return self._solve_locally(matrix, rhs, fixed_values)
+            return self._local.solve(matrix, [rhs], fixed_values)
         self._weigh_by(matrix)
         (size,) = self._norms(rhs)
         if guess is None:
@@ -213,10 +213,6 @@ class LinearSolver:
         if not math.isfinite(sum(squares)):
             raise NotFiniteError("a linear system is not finite")
         return list(map(math.sqrt, squares))
-
-    def _solve_locally(self, matrix: Operator, rhs: Floats, fixed_values: Floats | float) -> Floats:
-        self._system.layout.remember(x := self._local.solve(matrix, [rhs], fixed_values))
-        return x
 
     def _correct(
         self,

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from rimwave.algebra.vectors import weighted_square
 from rimwave.schemes.state import State
 from rimwave.support.errors import ComputationError
-from rimwave.support.parallel import warn
+from rimwave.support.parallel import total, warn
 from rimwave.system.system import System
 
 STEPS_BETWEEN_AUDITS = 100  # an energy can cost as much as a step
@@ -53,7 +54,9 @@ class Audit:
     def check(self, state: State, is_last: bool) -> None:
         system, ledger, energy = self._system, self.ledger, state.energy
         # Where u is nearly constant, rounding in K u is all the energy that there is.
-        rounding = 1e-12 * system.dot(state.u, self._stiffness_diagonal * state.u)
+        diagonal = system.physical_stiffness.diagonal()
+        share = weighted_square(state.u, np.abs(diagonal, out=diagonal))
+        rounding = 1e-12 * float(total(system.comm, share))
         kinetic = system.dot(system.physical(state.rough_v), state.momentum) / 2
         sizes = ledger.initial_energy, energy, kinetic, state.dissipated, self._least, self._most
         imbalance = (
@@ -121,7 +124,3 @@ class Audit:
     @cached_property
     def _is_passive(self) -> bool:
         return self._system.is_passive()
-
-    @cached_property
-    def _stiffness_diagonal(self) -> np.ndarray:
-        return np.abs(self._system.physical_stiffness.diagonal())
