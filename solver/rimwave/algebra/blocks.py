@@ -38,7 +38,11 @@ class Block(ABC):
     @property
     def name_of_product(self) -> object:
         """Blocks of a family have one product, if they read the same field."""
-        return (self.family, *(trial for _, trial in self.links)) if self.family else self
+        return self._name_in_family if self.family else self
+
+    @cached_property
+    def _name_in_family(self) -> object:
+        return self.family, *(trial for _, trial in self.links)
 
     def set_product(self, factor: float, values: Floats, result: Floats) -> None:
         np.multiply(factor, self.product(values), out=result)

@@ -57,9 +57,9 @@ class Multiplied:
         self.local, self._products = layout.recall(vector)
 
     def product(self, block: Block) -> Floats:
-        if (name := block.name_of_product) not in self._products:
-            self._products[name] = product_of(self._layout, block, block.read(self.local))
-        return self._products[name]
+        if (known := self._products.get(name := block.name_of_product)) is None:
+            known = self._products[name] = product_of(self._layout, block, block.read(self.local))
+        return known
 
     def shares(self, operator: Operator) -> list[Share]:
         """Those of operator @ vector."""

@@ -36,7 +36,7 @@ def combination(terms: Sequence[Term], out: Floats) -> Floats:
     """Writes the sum of factor * vector into `out`, which is none of those vectors."""
     at_once = terms[: _MOST_AT_ONCE if len(out) > _WORTH_A_LOOP else 1]
     if len(at_once) > 1:
-        _sum_of_products(into(out), *(x for a, b in at_once for x in (float(a), b)))
+        _sum_of_products(into(out), *[x for a, b in at_once for x in (float(a), b)])
     elif at_once:
         np.multiply(*at_once[0], out=out)
     else:

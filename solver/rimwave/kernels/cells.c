@@ -13,10 +13,10 @@
  */
 #include <stdint.h>
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+typedef double lanes __attribute__((vector_size(8 * LANES)));
+typedef lanes unaligned __attribute__((aligned(8)));
 
 #define INLINE static inline __attribute__((always_inline))
-#define ALIGNED __attribute__((aligned(64)))
 #define UNROLLED _Pragma("GCC unroll 16")
 
 enum { PARTS = SLOPES ? DIM : 1, ENTRIES = ADVECTION ? PARTS : PARTS * (PARTS + 1) / 2 };
@@ -90,7 +90,7 @@ INLINE void on_line(const double *table, int parity, const lanes *in, int stride
 /* The axes do not mix, so the table is the stiffness of a line, over the weights of its rule. */
 INLINE void integrate(const double *table, const double *weights, const lanes *metric, lanes *u)
 {
-    lanes sums[NODES] ALIGNED, line[LINE];
+    lanes sums[NODES], line[LINE];
     UNROLLED for (int axis = 0; axis < DIM; axis++) {
         const lanes scale = metric[axis];
         FOR_EACH_LINE(axis, first, stride) {
@@ -123,7 +123,7 @@ INLINE void integrate(const double *table, const double *weights, const lanes *m
     const double *values_back = table + 2 * LINE_TABLE, *slopes_back = table + 3 * LINE_TABLE;
     UNROLLED for (int axis = 0; axis < DIM * !AT_NODES; axis++) along(axis, values, 1, 0, u, u);
     if (SLOPES) {
-        lanes flux[PARTS][POINTS] ALIGNED;
+        lanes flux[PARTS][POINTS];
         UNROLLED for (int axis = 0; axis < PARTS * (ADVECTION >= 0); axis++)
             along(axis, slopes, -1, 0, u, flux[axis]);
         if (ADVECTION) carry(metric, weights, flux, u);
@@ -327,7 +327,7 @@ INLINE void gather(const int32_t *list, double factor, const double *x, lanes *u
     const int in_runs = RUNS ? *list++ * LANES : 0;
     for (int k = 0; k < in_runs; k += LANES, list += 2 * LANES) {
         lanes square[LANES];
-        UNROLLED for (int i = 0; i < LANES; i++) square[i] = *(const lanes *)(x + list[LANES + i]);
+        UNROLLED for (int i = 0; i < LANES; i++) square[i] = *(const unaligned *)(x + list[LANES + i]);
         transpose(square);
         UNROLLED for (int i = 0; i < LANES; i++) {
             u[list[i]] = factor * square[i];
@@ -351,7 +351,7 @@ INLINE const int32_t *scatter(const int32_t *list, const lanes *u, double *y, co
         UNROLLED for (int i = 0; i < LANES; i++) square[i] = u[list[i]];
         transpose(square);
         UNROLLED for (int i = 0; i < LANES; i++) {
-            *(lanes *)(y + list[LANES + i]) += square[i];
+            *(unaligned *)(y + list[LANES + i]) += square[i];
             fetch(soon, k + i);
         }
     }
@@ -363,7 +363,7 @@ INLINE const int32_t *scatter(const int32_t *list, const lanes *u, double *y, co
     return list;
 }
 
-/* A batch that is not full repeats a cell, with a metric of 0.
+/* A batch that is not full repeats a cell, with a metric of 0. The metrics must be aligned.
  *
  * With `reached`, y starts as 0 below its last entry. It is cleared up to reached[batch] just before
  * that batch, which spares it a trip to memory. */
@@ -374,7 +374,7 @@ void apply(int64_t batches, const int32_t *nodes, const double *metrics, const d
     const lanes *metric = (const lanes *)metrics;
     int32_t cleared = 0;
     for (int64_t batch = 0; batch < batches; batch++) {
-        lanes u[NODES] ALIGNED;
+        lanes u[NODES];
         gather(nodes, factor, x, u, metric + METRICS / 2);
         if (reached && reached[batch] > cleared) {
             for (int32_t k = cleared; k < reached[batch]; k++) y[k] = 0;

@@ -136,8 +136,13 @@ void substitute(int64_t count, const piece *pieces, value *x)
     }
 }
 
-/* y = scales * x[places]. */
+enum { AHEAD = 192 };
+
+/* y = scales * x[places]. The CPU cannot foresee those places, so it is told of them. */
 void gather(int32_t size, const int32_t *places, const value *scales, const value *x, value *y)
 {
-    for (int32_t i = 0; i < size; i++) y[i] = scales[i] * x[places[i]];
+    for (int32_t i = 0; i < size; i++) {
+        if (size - i > AHEAD) __builtin_prefetch(x + places[i + AHEAD], 0, 2);
+        y[i] = scales[i] * x[places[i]];
+    }
 }

@@ -28,7 +28,7 @@ class _Shape(NamedTuple):
     depth: int = 8
 
     def call(self, name: str, *arguments: Any) -> Any:
-        pointers = (ffi.from_buffer(x) if isinstance(x, np.ndarray) else x for x in arguments)
+        pointers = [ffi.from_buffer(x) if isinstance(x, np.ndarray) else x for x in arguments]
         return function(_source(self), name, _ARGUMENTS[name])(*pointers)
 
     def pieces_for(self, lengths: Indices, slots: Indices) -> Indices:

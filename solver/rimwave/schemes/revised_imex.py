@@ -36,7 +36,6 @@ class End(NamedTuple):
     u: Floats
     stiffness_force: Floats  # K u
     load: Floats  # F
-    force: Floats  # F − K u
 
 
 class RevisedImex(Scheme):
@@ -56,11 +55,11 @@ class RevisedImex(Scheme):
             self.system.damping(middle),
             self.implicit_stiffness(middle, tau),
         )
-        first_line = (1, state.momentum), (tau / 2, state.force)
+        first_line = (1, state.momentum), (tau / 2, state.load), (-tau / 2, state.elastic)
         half = self.half_step(state, tau, M + tau / 2 * B + tau**2 / 4 * K, *first_line)
         end = self.advance_displacement(state, tau, half.v)
         momentum = (M - tau / 2 * B + tau**2 / 4 * K).times(
-            half.v, (tau / 2, end.force), *half.impulse(tau / 2)
+            half.v, (tau / 2, end.load), (-tau / 2, end.stiffness_force), *half.impulse(tau / 2)
         )
         return self.next_state(state, half, end, momentum, middle)
 
@@ -73,7 +72,6 @@ class RevisedImex(Scheme):
             return state
         state = copy(state)
         state.elastic = self.system.stiffness_at(state.t + tau / 2) @ state.u
-        state.force = self.sum((1, state.load), (-1, state.elastic))
         return state
 
     def prepare(self, tau: float) -> None:
@@ -135,7 +133,7 @@ class RevisedImex(Scheme):
         stiffness_force = (tau * K).times(half, (1, state.elastic))
         if load is None:
             load = system.load(state.t + tau, u) if system.has_load else state.load
-        return End(tau, u, stiffness_force, load, self.sum((1, load), (-1, stiffness_force)))
+        return End(tau, u, stiffness_force, load)
 
     def sum(self, *terms: Term) -> Floats:
         return combination(terms, self.system.layout.new_vector())
@@ -169,7 +167,6 @@ class RevisedImex(Scheme):
             momentum=momentum,
             elastic=end.stiffness_force if is_steady else None,
             load=end.load,
-            force=end.force if is_steady else None,
             budget=budget(system, [midpoint], state.t),
             v_guess=lambda: 1.5 * v - 0.5 * earlier,
         )

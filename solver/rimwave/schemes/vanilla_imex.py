@@ -16,7 +16,8 @@ class VanillaImex(RevisedImex):
         system, state = self.system, self.with_midpoint_stiffness(state, tau)
         M, B, K = system.mass, system.damping(state.t + tau), system.stiffness_at(state.t + tau / 2)
         lag = self.lagging_force(state, tau)
-        first_line = (1, state.momentum), (tau / 2, state.force), *self.times(-tau / 2, lag)
+        first_line = [(1, state.momentum), (tau / 2, state.load), (-tau / 2, state.elastic)]
+        first_line += self.times(-tau / 2, lag)
         half = self.half_step(state, tau, M + tau / 2 * B + tau**2 / 4 * K, *first_line)
         end = self.advance_displacement(state, tau, half.v)
         # The paper's third line less its first. So put, no huge damping cancels against itself.

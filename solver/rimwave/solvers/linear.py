@@ -8,7 +8,7 @@ import numpy as np
 
 from rimwave.algebra.operator import Operator
 from rimwave.algebra.vectors import Term, combination, weighted_square
-from rimwave.kernels.pointwise import Sum, fused
+from rimwave.kernels.pointwise import Sum, fused, into
 from rimwave.solvers.factor import Factor
 from rimwave.solvers.local import LocalSolver
 from rimwave.solvers.newton import NoConvergenceError, find_root
@@ -245,9 +245,10 @@ class LinearSolver:
             guess = [(1, x)]
             self._system.layout.remember(x)
             product = matrix @ x
-            residual, left = self._residual(rhs, (1, product))
+            (left,) = self._roots(_square_of_difference(into(), self._weights, rhs, product))
             if left <= _SLACK * goal:
                 break
+            residual = combination([(1, rhs), (-1, product)], self._new())
             if not rounds:  # the residual of the guess was itself a guess
                 continue
             stalled = left > 0.3 * before
@@ -267,3 +268,8 @@ class LinearSolver:
 def _difference(weights: Any, rhs: Any, *terms: Any) -> list[Any]:
     residual = rhs - sum(a * b for a, b in zip(terms[::2], terms[1::2], strict=True))
     return [residual, Sum(weights * residual**2)]
+
+
+@fused
+def _square_of_difference(weights: Any, rhs: Any, product: Any) -> list[Any]:
+    return [Sum(weights * (rhs - product) ** 2)]

@@ -103,6 +103,12 @@ class LocalSolver:
             sweep.add_product(-1.0, x, x, self._inverse)
         return x
 
+    def _response(self, marked: Floats, places: Indices) -> Floats:
+        """The solution for a right side, at some places. The small cells are left out."""
+        if self._elimination.terms:
+            return self._sweep(self._inverse * marked)[places]
+        return self._inverse[places] * marked[places]
+
     def _set_up(self, matrix: Operator) -> None:
         if _is_same(matrix.terms, self._terms):
             return
@@ -126,7 +132,7 @@ class LocalSolver:
         rest = {block: c for block, c in matrix.terms.items() if not block.is_nodal}
         cells = next((x for x in rest if isinstance(x, LocallyImplicitNodes)), None)
         if cells:
-            responses = [self._sweep(self._inverse * marked) for marked, _ in cells.by_field]
+            responses = [self._response(marked, cells.near) for marked, _ in cells.by_field]
             self._small_cells = _Woodbury(
                 self._system, cells, rest.pop(cells), responses, self._small_cells
             )
@@ -191,10 +197,10 @@ class _Woodbury:
         responses: list[Floats],
         earlier: "_Woodbury | None",
     ) -> None:
-        """`responses` are D⁻¹ times a vector of ones, for each field that K_I reaches."""
+        """`responses` are D⁻¹ times a vector of ones, at `near`, for each field that K_I reaches."""
         self._comm, self._cells, self._c = system.comm, cells, c
         self.near = cells.near
-        self._responses = [x[cells.near] for x in responses]
+        self._responses = responses
         self.terms: dict[Block, float] = {cells: c}
         self._is_exact = True
         if earlier and _is_same(earlier.terms, self.terms):  # its factor is close, and is refined
