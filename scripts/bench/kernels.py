@@ -1,7 +1,9 @@
 """One product by the kernel for curved hexahedra: at each vector width, and beside libraries."""
 
+import signal
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -52,8 +54,12 @@ def kernels() -> Iterator[Row]:
         arrays = {"nodes": nodes.astype(np.int32), "metrics": metrics * basis.weights[:, None]}
         np.savez(file := f"{folder}/cells.npz", **arrays, slopes=basis.line_slopes, x=x, product=y)
         for name in filter(lambda x: is_installed(x.lower()), ("libCEED", "Numba")):
-            printed = subprocess.check_output([PEERS_PYTHON, PEER, name.lower(), file])
-            yield Row(f"… by {name}, over that", float(printed) / _seconds(ours, x, y))
+            done = subprocess.run([PEERS_PYTHON, PEER, name.lower(), file], stdout=subprocess.PIPE)
+            if done.returncode == -signal.SIGILL:
+                print(f"{name} was built for another CPU, and is left out.", file=sys.stderr)
+                continue
+            done.check_returncode()
+            yield Row(f"… by {name}, over that", float(done.stdout) / _seconds(ours, x, y))
 
 
 SECTIONS = [kernels]

@@ -197,7 +197,7 @@ class _Woodbury:
         responses: list[Floats],
         earlier: "_Woodbury | None",
     ) -> None:
-        """`responses` are D⁻¹ times a vector of ones, at `near`, for each field that K_I reaches."""
+        """`responses` are D⁻¹ times a vector of ones at `near`, for each field that K_I reaches."""
         self._comm, self._cells, self._c = system.comm, cells, c
         self.near = cells.near
         self._responses = responses
