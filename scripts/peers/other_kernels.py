@@ -17,6 +17,7 @@ def by_libceed(nodes: Any, metrics: Any, slopes: Any, x: Any) -> Iterator[Callab
     """With each of its backends for the CPU that its wheel has."""
     import libceed
 
+    no_basis = getattr(libceed, "BASIS_NONE", None) or libceed.BASIS_COLLOCATED  # before 0.12
     (cells, points), line = nodes.shape, len(slopes)
     # Its reference cell is twice as wide, and its metric has another order.
     voigt = np.ascontiguousarray(4 * metrics[..., [0, 1, 2, 5, 4, 3]].swapaxes(1, 2))
@@ -31,7 +32,7 @@ def by_libceed(nodes: Any, metrics: Any, slopes: Any, x: Any) -> Iterator[Callab
         given.set_array(x)
         operator = ceed.Operator(ceed.QFunctionByName("Poisson3DApply"))
         operator.set_field("du", gather, basis, libceed.VECTOR_ACTIVE)
-        operator.set_field("qdata", by_point, libceed.BASIS_NONE, data)
+        operator.set_field("qdata", by_point, no_basis, data)
         operator.set_field("dv", gather, basis, libceed.VECTOR_ACTIVE)
 
         def product(operator: Any = operator, given: Any = given, result: Any = result) -> Any:
