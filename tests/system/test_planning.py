@@ -102,8 +102,17 @@ def test_a_dry_run_writes_nothing_and_counts_the_steps():
 
 
 def test_a_dry_run_warns_if_the_steps_are_shrinking(monkeypatch):
-    monkeypatch.setattr(sys.modules[dry_run.__module__], "_SECONDS_WITH_TOLERANCE", 0)
+    for name in ("_SECONDS_WITH_TOLERANCE", "_SECONDS_WHILE_SHRINKING"):
+        monkeypatch.setattr(sys.modules[dry_run.__module__], name, 0)
     time = {"end": 10, "tolerance": 1e-6, "scheme": "gauss"}
     for source, is_warned in (("u^3", True), ("-100*u", False)):
         case = case_of(bulk={"source": source}, initial={"u": 1}, time=time)
         assert ("getting shorter" in " ".join(dry_run(case).warnings)) == is_warned
+
+
+def test_a_dry_run_follows_shrinking_steps_to_their_blow_up(monkeypatch):
+    monkeypatch.setattr(sys.modules[dry_run.__module__], "_SECONDS_WITH_TOLERANCE", 0)
+    time = {"end": 10, "tolerance": 1e-6, "scheme": "gauss"}
+    mesh = {"shape": "interval", "lengths": [1], "size": 0.5}
+    case = case_of(mesh=mesh, bulk={"source": "u^3"}, initial={"u": 1}, time=time)
+    assert dry_run(case).end == pytest.approx(1.8541, rel=1e-3)  # K(1/2), for u″ = u³

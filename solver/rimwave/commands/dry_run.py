@@ -24,7 +24,8 @@ from rimwave.support.parallel import WORLD, Comm, largest, warn
 
 _FEWEST_STEPS, _SECONDS = 30, 2.0  # of stepping; the first steps set the solver up
 _SECONDS_WITH_TOLERANCE = 15.0  # its steps change as it goes
-_SHRINKING = 0.7  # the last quarter's steps, over those of the quarter before
+_SECONDS_WHILE_SHRINKING = 90.0  # then nothing can be extrapolated, and a blow-up may soon end it
+_SHRINKING = 0.8  # the last quarter's steps, over those of the quarter before
 _SETTLING = 5  # steps
 
 
@@ -54,8 +55,16 @@ class _Clock:
         self.clock.append(time.monotonic() - compilers.ru_utime - compilers.ru_stime)
         self.times.append(simulation.t)
         enough = _SECONDS_WITH_TOLERANCE if simulation.case.time.tolerance else _SECONDS
-        if len(self.clock) >= _FEWEST_STEPS and self.clock[-1] - self.clock[0] > enough:
+        spent = self.clock[-1] - self.clock[0]
+        has_seen_enough = len(self.clock) >= _FEWEST_STEPS and spent > enough
+        if has_seen_enough and (spent > _SECONDS_WHILE_SHRINKING or not self.steps_shrink):
             self._interruption.request()
+
+    @property
+    def steps_shrink(self) -> bool:
+        quarter = len(self.times) // 4
+        earlier, later = np.diff(self.times[-1 - 2 * quarter :: quarter])
+        return bool(later < _SHRINKING * earlier)
 
 
 def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
@@ -86,9 +95,7 @@ def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
         )
         steps += math.ceil(left - 1e-6)
         seconds += left * float(np.mean(np.diff(clock.clock[_SETTLING:])))
-        quarter = len(clock.times) // 4
-        earlier, later = np.diff(clock.times[-1 - 2 * quarter :: quarter])
-        if later < _SHRINKING * earlier:
+        if clock.steps_shrink:
             warnings.append("The steps are getting shorter, so the run may take far longer.")
             warn(comm, warnings[-1])
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
