@@ -72,6 +72,8 @@ def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
     started, interruption = time.monotonic(), Interruption()
     clock, chosen = _Clock(interruption), choices_for(case, comm)
     case = case.with_settings(chosen)
+    if times := case.output.fields_at:  # writing takes memory, and the first may come late
+        case = case.with_settings({"output.fields_at": sorted({case.time.first, *times})})
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(comm.bcast(scratch), "run")
         with claimed(comm, path, case.name, "run", overwrite=False, resume=False) as folder:

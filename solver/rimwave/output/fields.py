@@ -67,6 +67,7 @@ class Fields:
         space, drawing = self._problem.space, self._drawing
         if self._written and self._written[-1][0] >= t:
             return
+        self._problem.layout.pool.release()
         problem, marks, fields = self._problem, self._marks, {}
         for order, vector in enumerate((u, v)):
             for field in problem.named_fields:
