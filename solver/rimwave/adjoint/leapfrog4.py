@@ -22,6 +22,7 @@ from rimwave.solvers.modified_equation import (
     Equations,
     ModifiedEquations,
     WallResponse,
+    wall_forces,
 )
 from rimwave.support.arrays import Floats
 
@@ -177,7 +178,7 @@ class _TapedCompliance:
         if not tau:
             return
         self._tau, self._adjoint = 0.0, np.zeros(len(adjoint))
-        forces, inverse, push, stiffness, share, W = WallResponse.of(system.system, tau)
+        inverse, push, stiffness, share, W = WallResponse.of(system.system, tau)
         of_divisor = -(W**2) * adjoint  # W = 1/(M − ε K), unless the share is clipped
         is_free = (share > 0) & (share < LARGEST_SHARE)
         of_force = np.divide(-(tau**2) / 12 * of_divisor, push, out=0 * push, where=is_free)
@@ -187,7 +188,7 @@ class _TapedCompliance:
         of_push = K.transposed() @ of_force - of_force * stiffness
         of_mass = of_divisor * np.where(is_free, 1, 1 - share) - of_push * push * inverse
         system.mass.pull_values(tape, 1, of_mass, np.ones(len(push)))
-        for velocity, force in forces:
+        for velocity, force in wall_forces(system.system):
             B = system.damping(system.middle)
             B.pull_values(tape, 1, of_push * inverse * np.sign(force), velocity)
 

@@ -4,7 +4,7 @@ They come from the system's split alone. docs/methods.md derives them; ε is τ�
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -129,9 +129,8 @@ class ModifiedEquations:
 class WallResponse(NamedTuple):
     """The steps to the diagonal of `Compliance`, each a vector."""
 
-    forces: list[tuple[Floats, Floats]]  # a velocity of 1 in one field, and B's force on the walls
     inverse_mass: Floats
-    push: Floats  # the sum of those forces' sizes, over the mass
+    push: Floats  # the sum of the sizes of the `wall_forces`, over the mass
     stiffness: Floats  # K push, over push
     share: Floats  # of M, that ε K takes away
     compliance: Floats
@@ -140,12 +139,10 @@ class WallResponse(NamedTuple):
     def of(cls, system: System, tau: float) -> "WallResponse":
         inverse = 1 / system.lumped_mass
         inverse[system.fixed] = 0
-        B, on_walls = system.damping(system.middle), _on_damped_walls(system)
-        forces = [(x, on_walls * (B @ x)) for x in _one_of_each_field(system)]
-        push = inverse * sum(np.abs(force) for _, force in forces)
+        push = inverse * sum(np.abs(force) for _, force in wall_forces(system))
         stiffness = np.divide(system.split.explicit @ push, push, out=0 * push, where=push > 0)
         share = np.clip(tau**2 / 12 * stiffness * inverse, 0, LARGEST_SHARE)
-        return cls(forces, inverse, push, stiffness, share, inverse / (1 - share))
+        return cls(inverse, push, stiffness, share, inverse / (1 - share))
 
 
 class Compliance:
@@ -175,6 +172,13 @@ class Compliance:
         return Operator(self._layout, terms)
 
 
+def wall_forces(system: System) -> Iterator[tuple[Floats, Floats]]:
+    """A velocity of 1 in each field, and B's force on the walls. There may be dozens."""
+    B, on_walls = system.damping(system.middle), _on_damped_walls(system)
+    for marked in _one_of_each_field(system):
+        yield (velocity := 1.0 * marked), on_walls * (B @ velocity)
+
+
 def _on_damped_walls(system: System) -> Mask:
     layout, rows = system.layout, np.zeros(system.layout.size, dtype=bool)
     for block in (x for x in system.damping_blocks if x.on_wall):
@@ -183,10 +187,10 @@ def _on_damped_walls(system: System) -> Mask:
     return rows
 
 
-def _one_of_each_field(system: System) -> list[Floats]:
+def _one_of_each_field(system: System) -> list[Mask]:
     """Of those that B reads on walls. The far sides of sheets count as a field of their own."""
     layout = system.layout
     names = {trial for x in system.damping_blocks if x.on_wall for _, trial in x.links}
     beyond = layout.belonging_to(layout.views)
     marks = [layout.belonging_to([x]) & ~beyond for x in sorted(names - set(layout.views))]
-    return [1.0 * x for x in marks + [beyond] * bool(layout.views)]
+    return marks + [beyond] * bool(layout.views)
