@@ -51,6 +51,8 @@ class _Clock:
 
     def __call__(self, simulation: Simulation) -> None:
         self.simulation = simulation
+        if simulation.steps == _SETTLING // 2:
+            _try_a_cut_step(simulation)
         compilers = resource.getrusage(resource.RUSAGE_CHILDREN)  # their work is kept for the run
         self.clock.append(time.monotonic() - compilers.ru_utime - compilers.ru_stime)
         self.times.append(simulation.t)
@@ -65,6 +67,17 @@ class _Clock:
         quarter = len(self.times) // 4
         earlier, later = np.diff(self.times[-1 - 2 * quarter :: quarter])
         return bool(later < _SHRINKING * earlier)
+
+
+def _try_a_cut_step(simulation: Simulation) -> None:
+    """An explicit run takes most memory in the short step to its end or to a time for fields."""
+    stepper, case, step = engine_of(simulation).stepper, simulation.case, simulation.step_size
+    rests = [(t - case.time.first) % step for t in (case.time.end, *case.output.fields_at)]
+    rests = [x for x in rests if 1e-3 * step < x < (1 - 1e-3) * step]
+    is_early = simulation.t + step < case.time.end
+    if rests and is_early and math.isfinite(stepper.limit) and not case.time.tolerance:
+        stepper.step(stop=simulation.t + min(rests))
+        stepper.steps -= 1  # the run does not take it
 
 
 def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
