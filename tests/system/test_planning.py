@@ -31,7 +31,14 @@ def tube(settings=None):
 
 
 @pytest.mark.parametrize(
-    "given", [{}, {"time.scheme": "gauss"}, {"mesh.order": 3}, {"mesh.lumped": False}]
+    "given",
+    [
+        {},
+        {"time.scheme": "gauss"},
+        {"time.scheme": "gauss", "time.order": 6},
+        {"mesh.order": 3},
+        {"mesh.lumped": False},
+    ],
 )
 def test_the_response_reaches_from_a_fifth_of_the_frequency_up_to_it(given):
     with collecting_warnings() as warnings:
@@ -45,6 +52,17 @@ def test_the_response_reaches_from_a_fifth_of_the_frequency_up_to_it(given):
     )
     top = (found.frequencies > 320) & (found.frequencies < 400)
     assert np.linalg.norm((found.transfer["a"] - exact)[top]) < 0.03 * np.linalg.norm(exact[top])
+
+
+def test_an_absorption_table_and_a_late_end_bring_no_warning():
+    tables = {
+        "mesh": {"shape": "rectangle", "lengths": [3.1, 4.3], "frequency": 250},
+        "bulk": {"mass": "1/343^2"},
+        "boundary": {"type": "impedance", "absorption": {"63": 0.49, "250": 0.7}},
+        "point_source": {"at": [1, 1]},
+        "time": {"end": 20, "until_decay": 55, "scheme": "gauss"},
+    }
+    assert run(Case.from_dict(tables), "out").summary["warnings"] == []
 
 
 def test_a_run_ends_when_it_has_rung_out_and_its_summary_repeats_it():

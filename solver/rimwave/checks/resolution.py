@@ -9,6 +9,7 @@ import numpy as np
 
 from rimwave.checks.dispersion import ALARM, LOST, cells_of, shape_error, speed_error
 from rimwave.checks.inertia import as_they_move
+from rimwave.checks.sabine import MARGIN, SHARES, sabine_rate
 from rimwave.checks.walls import FlatWall, Release
 from rimwave.checks.waves import Waves, upper_frequency, wall_waves, waves_of
 from rimwave.physics.terms import Bilinear
@@ -124,6 +125,11 @@ class Forecast:
             system.dot(ones, system.damping(system.start + x * end) @ ones) for x in (0.1, 0.5)
         ]
         decay = min(losses) / 2 / system.dot(ones, system.mass @ ones)
+        if top := self._case.mesh.frequency:  # that loss leaves out what branches take
+            least = min(x.speeds.min(initial=np.inf) for x in self._cells)
+            speed = -largest(self._comm, -float(least))
+            rates = [sabine_rate(self._problem, x * top, speed) for x in SHARES]
+            decay = max(decay, min(rates) / MARGIN)
         corners = [
             x.centres[f(x.centres, axis=0)]
             for x in self._cells

@@ -8,7 +8,7 @@ import numpy as np
 from rimwave.case.tables import Time
 from rimwave.checks.dispersion import shape_error, speed_error
 from rimwave.schemes import scheme_named
-from rimwave.stepping.estimate import phase_constant
+from rimwave.stepping.estimate import force_error, phase_constant
 from rimwave.support.arrays import Floats
 
 # The errors that are allowed at the top of the band. Together they stay below `response`'s 2%.
@@ -42,8 +42,10 @@ class Demand(NamedTuple):
         by_phase = (_BY_PHASE / (self.omega * self.ringing_time * phase_error)) ** (
             1 / scheme.order
         )
-        is_rough = scheme.order == 2 or (name == "leapfrog4" and has_stiff_walls)
-        by_forces = (8 * _BY_FORCES) ** 0.5 if is_rough else (100 * _BY_FORCES) ** 0.25
+        constant, power = force_error(
+            2 if name == "leapfrog4" and has_stiff_walls else scheme.order
+        )
+        by_forces = (_BY_FORCES / constant) ** (1 / power)
         return min(by_phase, by_forces) / self.omega
 
 

@@ -10,15 +10,12 @@ from rimwave.algebra.operator import Operator
 from rimwave.case.model import Case
 from rimwave.case.open_keys import PULSE_DELAY, PULSE_PITCH
 from rimwave.checks.dispersion import Cells, cells_of
+from rimwave.checks.sabine import MARGIN, SHARES, sabine_rate
 from rimwave.mesh.build import build_domain
 from rimwave.mesh.plain import bounding_box
-from rimwave.mesh.quality import measure
 from rimwave.mesh.reference import HIGHEST_LUMPED_ORDER
 from rimwave.support.parallel import Comm, largest
 from rimwave.system.problem import Problem
-
-_MARGIN = 1.5  # waves that graze the absorbing walls last longer than Sabine's formula says
-_SHARES = (0.5, 0.7, 1.0)  # of the frequency, at which the absorption is looked at
 
 
 def pilot_problem(case: Case, comm: Comm, settings: dict[str, Any] | None = None) -> Problem:
@@ -57,25 +54,18 @@ class Survey:
     def decay_rate(self, frequency: float, t: float) -> float:
         """Of an amplitude, by the bulk's damping and Sabine's formula alone."""
         problem, system = self.problem, self.problem.system
-        domain, sabine = problem.space.domain, 0.0
-        volume = measure(domain, domain.dimension, np.arange(len(domain.cell_ids), dtype=np.int32))
-        for wall in problem.places.boundaries:
-            if share := wall.settings.absorbed_share(frequency):
-                sabine += share * measure(domain, domain.dimension - 1, wall.entities)
         ones = problem.vector(u=np.ones(problem.space.whole.size))
         terms = {x: c for x, c in system.loss_damping(t).terms.items() if not x.on_wall}
         in_bulk = system.dot(ones, Operator(system.layout, terms) @ ones) / system.dot(
             ones, system.mass @ ones
         )
-        # A wave meets the boundary after so many times the volume over the surface.
-        path = [2, math.pi, 4][domain.dimension - 1]
-        return (max(in_bulk, 0) + min(self.speeds) * sabine / (path * volume)) / 2
+        return max(in_bulk, 0) / 2 + sabine_rate(problem, frequency, min(self.speeds))
 
     def decay_time(self, case: Case, frequency: float) -> float:
         """In which a pulse that reaches up to this frequency falls by time.until_decay."""
         nepers = (case.time.until_decay or 0) * math.log(10) / 20
-        rate = min(self.decay_rate(x * frequency, case.time.end) for x in (0.25, *_SHARES))
-        lasting = _MARGIN * nepers / rate if rate > 0 else math.inf
+        rate = min(self.decay_rate(x * frequency, case.time.end) for x in (0.25, *SHARES))
+        lasting = MARGIN * nepers / rate if rate > 0 else math.inf
         crossing = self.extent / min(self.speeds)
         return 2 * PULSE_DELAY / (PULSE_PITCH * frequency) + (
             min(lasting, 2 * crossing) if case.pml else lasting
@@ -84,8 +74,6 @@ class Survey:
     def ringing_time(self, case: Case) -> float:
         """The root mean square of the delay in a response, weighted by its energy."""
         crossing = self.extent / min(self.speeds)
-        rate = min(self.decay_rate(x * (case.mesh.frequency or 0), case.time.end) for x in _SHARES)
-        lasting = (
-            math.hypot(_MARGIN / (math.sqrt(2) * rate), crossing / 2) if rate > 0 else math.inf
-        )
+        rate = min(self.decay_rate(x * (case.mesh.frequency or 0), case.time.end) for x in SHARES)
+        lasting = math.hypot(MARGIN / (math.sqrt(2) * rate), crossing / 2) if rate > 0 else math.inf
         return min(lasting, crossing if case.pml else math.inf, case.time.duration / math.sqrt(3))

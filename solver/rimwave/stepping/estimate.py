@@ -12,6 +12,15 @@ from rimwave.support.parallel import total
 from rimwave.system.system import System
 
 
+def force_error(order: int) -> tuple[float, int]:
+    """c and p of the error c (ω τ)^p in how strongly a source or a wall acts.
+
+    Modes that are too fast for the step keep p at 4. For gauss of order 6, the exact response of
+    the scheme to a forced oscillator has c = 1/700 there, and far less where the step resolves it.
+    """
+    return {2: (1 / 8, 2), 4: (1 / 100, 4), 6: (1 / 300, 4)}[order]
+
+
 def phase_constant(order: int) -> float:
     """The C in the relative error of frequency, C (ωτ)^order, of the best methods: Gauss's."""
     return math.gamma(order / 2 + 1) ** 2 / (math.factorial(order) * math.factorial(order + 1))

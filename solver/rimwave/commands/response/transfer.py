@@ -9,12 +9,11 @@ from rimwave.case.model import Case, since_start
 from rimwave.checks.dispersion import shape_error, speed_error
 from rimwave.formula.evaluation import Evaluator
 from rimwave.schemes import scheme_named
-from rimwave.stepping.estimate import phase_constant
+from rimwave.stepping.estimate import force_error, phase_constant
 from rimwave.support.arrays import Floats, Mask
 
 WEAKEST = 0.01  # of the signal's spectrum, over its peak
 ALLOWED = 0.02  # the predicted error in a third of an octave; the manual promises 3%
-_FORCE_ERROR = {2: 1 / 8, 4: 1 / 100}  # over (ω τ)^order
 _MOST_SAMPLES = 2**21
 
 
@@ -115,8 +114,8 @@ def predicted_errors(
         omega * angles**scheme.order * lagged(clock)
     )
     # The scheme also errs in how strongly the source and the walls act.
-    order = min(run.order_in_time, 4)
-    of_forces = _FORCE_ERROR[order] * (angles / (2 if case.time.tolerance else 1)) ** order
+    constant, power = force_error(run.order_in_time)
+    of_forces = constant * (angles / (2 if case.time.tolerance else 1)) ** power
     velocities = np.abs(omega * output)  # a tolerance refers to the peak of the energy
     loudest = omega[velocities.argmax()]
     others = [
