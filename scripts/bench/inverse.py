@@ -3,7 +3,6 @@
 import json
 import logging
 import math
-import resource
 import sys
 import tempfile
 import time
@@ -20,6 +19,7 @@ from rimwave.mesh.build import build_domain
 from rimwave.output.probes import Probes
 from rimwave.solvers.factor import factorised
 from rimwave.support.errors import LOG
+from rimwave.support.machine import peak_memory
 from rimwave.system.problem import Problem
 
 WORLD = MPI.COMM_WORLD
@@ -45,7 +45,7 @@ def damped_disc(count: int, settings: dict[str, Any]) -> rimwave.Case:
 
 
 def _peak() -> int:
-    return WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    return WORLD.allreduce(peak_memory())
 
 
 def gradient_and_run(count: int, settings: dict[str, Any]) -> dict[str, Any]:

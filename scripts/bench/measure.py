@@ -30,6 +30,7 @@ from rimwave.solvers.linearised import Linearised
 from rimwave.solvers.matrices import assemble, empty_matrix
 from rimwave.solvers.modes import nearest_modes
 from rimwave.support.errors import LOG
+from rimwave.support.machine import peak_memory
 from rimwave.support.shipped_files import shipped_cases
 from rimwave.system.problem import Problem
 
@@ -82,7 +83,7 @@ def stepping(name: str, settings: Settings) -> Settings:
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(Simulation, "step", timed_step):
         summary = rimwave.run(_case(name, settings), folder, observers=[clock]).summary
     total = summary["seconds"]["stepping"] - clock.spent
-    peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    peak = WORLD.allreduce(peak_memory())
     return {
         "dofs": summary["dofs"],
         "error": summary["error"],
@@ -99,7 +100,7 @@ def explicit(name: str, settings: Settings) -> Settings:
     """A whole run with the default output. `each` is the seconds for an unknown and a step."""
     with tempfile.TemporaryDirectory() as folder:
         summary = rimwave.run(_case(name, settings), WORLD.bcast(folder)).summary
-    peak = WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    peak = WORLD.allreduce(peak_memory())
     dofs, seconds = summary["dofs"], summary["seconds"]
     each = seconds["stepping"] / summary["steps"] / dofs
     return seconds | {"dofs": dofs, "step": summary["step"], "each": each, "bytes": peak / dofs}

@@ -4,7 +4,6 @@ Usage: python -m trials.large MILLIONS RANKS [RANKS_TO_RESUME]
 """
 
 import json
-import resource
 import sys
 import tempfile
 import time
@@ -18,13 +17,10 @@ from bench.runs import last_line
 from rimwave.output.checkpoint import Checkpoints
 from rimwave.output.fields import Fields
 from rimwave.support.errors import LOG
+from rimwave.support.machine import peak_memory
 from rimwave.support.shipped_files import shipped_cases
 
 STEPS = 12
-
-
-def _peak() -> int:
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def one_leg(folder: str, millions: float, leg: int) -> dict[str, Any]:
@@ -46,7 +42,7 @@ def one_leg(folder: str, millions: float, leg: int) -> dict[str, Any]:
 
         return mock.patch.object(owner, name, call)
 
-    before = _peak()
+    before = peak_memory()
     with (
         timed(rimwave.Simulation, "__init__", "setup"),
         timed(rimwave.Simulation, "step", "step"),
@@ -55,7 +51,9 @@ def one_leg(folder: str, millions: float, leg: int) -> dict[str, Any]:
         timed(Fields, "write", "fields"),
     ):
         summary = rimwave.run(case, folder, resume=True).summary
-    peaks, growths = zip(*MPI.COMM_WORLD.allgather((_peak(), _peak() - before)), strict=True)
+    peaks, growths = zip(
+        *MPI.COMM_WORLD.allgather((peak_memory(), peak_memory() - before)), strict=True
+    )
     found = {name: summary[name] for name in ("dofs", "ranks", "steps", "energy")}
     found |= {"bytes": round(sum(peaks) / found["dofs"]), "uneven": max(growths) / min(growths)}
     return found | {label: round(sorted(x)[len(x) // 2], 3) for label, x in calls.items()}

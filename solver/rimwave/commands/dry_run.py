@@ -2,7 +2,6 @@
 
 import math
 import resource
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from rimwave.planning.survey import Survey
 from rimwave.simulation import Simulation, engine_of
 from rimwave.support.errors import BlowUpError
 from rimwave.support.interruption import Interruption
+from rimwave.support.machine import peak_memory
 from rimwave.support.parallel import WORLD, Comm, largest, warn
 
 _FEWEST_STEPS, _SECONDS = 30, 2.0  # of stepping; the first steps set the solver up
@@ -113,9 +113,7 @@ def dry_run(case: Case, comm: Comm = WORLD) -> Estimate:
         if clock.steps_shrink:
             warnings.append("The steps are getting shorter, so the run may take far longer.")
             warn(comm, warnings[-1])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = peak_memory()
     memory = comm.allreduce(peak), int(largest(comm, peak))
     return Estimate(
         simulation.dofs, comm.size, steps, end, *memory, largest(comm, seconds), chosen, warnings

@@ -62,6 +62,14 @@ def memory_limit() -> int:
 
 
 @cache
+def peak_memory() -> int:
+    """In bytes. Linux's `ru_maxrss` would count the process that started this one as well."""
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def address_space_left() -> int:
     """What this process can count on under `ulimit -v` or `-d`.
 
