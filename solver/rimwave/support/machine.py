@@ -61,7 +61,6 @@ def memory_limit() -> int:
     return min(filter(None, limits))
 
 
-@cache
 def peak_memory() -> int:
     """In bytes. Linux's `ru_maxrss` would count the process that started this one as well."""
     with suppress(OSError, IndexError):
@@ -70,6 +69,7 @@ def peak_memory() -> int:
     return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+@cache
 def address_space_left() -> int:
     """What this process can count on under `ulimit -v` or `-d`.
 

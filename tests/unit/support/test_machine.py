@@ -100,6 +100,6 @@ def test_a_script_that_started_mpi_across_nodes_is_warned(local, chosen, warns, 
 
 def test_the_peak_of_memory_is_not_that_of_the_parent():
     ballast = b"x" * 400_000_000
-    script = "from rimwave.support.machine import peak_memory as f; b'x' * 10**8; print(f())"
+    script = "from rimwave.support.machine import peak_memory as f; f(); b'x' * 10**8; print(f())"
     peak = int(subprocess.check_output([sys.executable, "-c", script]))
     assert 1e8 < peak < len(ballast)
