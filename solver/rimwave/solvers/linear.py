@@ -132,12 +132,9 @@ class LinearSolver:
 
         def correction(r: Floats, fall: float) -> Floats:
             r[self._system.fixed] = 0
-            swept = (
-                None if is_local(matrix) else self.preconditioner.sweep(r)
-            )  # `residual` checks it
-            return (
-                self.improve(matrix, r, None, max(fall / _SLACK, 1e-6)) if swept is None else swept
-            )
+            if not is_local(matrix) and (swept := self.preconditioner.sweep(r)) is not None:
+                return swept  # `residual` will check it
+            return self.improve(matrix, r, None, max(fall / _SLACK, 1e-6))
 
         def newton_step(x: Floats, r: Floats, fall: float) -> Floats:
             jacobian = matrix - slope(x)

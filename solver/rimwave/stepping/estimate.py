@@ -18,7 +18,9 @@ def force_error(order: int) -> tuple[float, int]:
     Modes that are too fast for the step keep p at 4. For gauss of order 6, the exact response of
     the scheme to a forced oscillator has c = 1/700 there, and far less where the step resolves it.
     """
-    return {2: (1 / 8, 2), 4: (1 / 100, 4), 6: (1 / 300, 4)}[order]
+    if order < 4:
+        return 1 / 8, min(order, 2)
+    return 1 / 100 if order < 6 else 1 / 300, 4
 
 
 def phase_constant(order: int) -> float:
